@@ -1,0 +1,261 @@
+# Run with: promtool test rules alerts.test.yaml
+
+rule_files: [alerts.yaml]
+evaluation_interval: 10s
+
+tests:
+  - name: the first chain of a process fires, then resolves
+    interval: 10s
+    external_labels: &jaeger {jaeger_url: "http://jaeger.test"}
+    input_series:
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="granted", waitchain_too_long="true"}
+        values: _x6 1x30
+    alert_rule_test:
+      - {eval_time: 50s, alertname: WaitchainChainTooLong, exp_alerts: []}
+      - eval_time: 1m
+        alertname: WaitchainChainTooLong
+        exp_alerts:
+          - &too_long
+            exp_labels:
+              severity: warning
+              service_name: shop
+              waitchain_resource: cart
+              waitchain_root_service: bank
+            exp_annotations:
+              summary: 'shop waited for cart in a chain that is too long (root: bank)'
+              jaeger: http://jaeger.test/search?service=shop&operation=wait_chain&tags=%7B%22waitchain.resource%22%3A%22cart%22%2C%22waitchain.too_long%22%3A%22true%22%7D
+      - {eval_time: 1m50s, alertname: WaitchainChainTooLong, exp_alerts: [*too_long]}
+      - {eval_time: 2m10s, alertname: WaitchainChainTooLong, exp_alerts: []}
+
+  - name: a later chain fires again
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="granted", waitchain_too_long="true"}
+        values: 1x17 2x20
+    alert_rule_test:
+      - {eval_time: 2m50s, alertname: WaitchainChainTooLong, exp_alerts: []}
+      - {eval_time: 3m, alertname: WaitchainChainTooLong, exp_alerts: [*too_long]}
+      - {eval_time: 4m10s, alertname: WaitchainChainTooLong, exp_alerts: []}
+
+  - name: a restarted process fires at the same count
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="granted", waitchain_too_long="true"}
+        values: 1x17 stale
+      - series: waitchain_chains_total{service_name="shop", instance="b", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="granted", waitchain_too_long="true"}
+        values: _x18 1x20
+    alert_rule_test:
+      - {eval_time: 2m50s, alertname: WaitchainChainTooLong, exp_alerts: []}
+      - {eval_time: 3m, alertname: WaitchainChainTooLong, exp_alerts: [*too_long]}
+
+  - name: a restart under a fixed instance id fires
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="granted", waitchain_too_long="true"}
+        values: 5x17 1x20
+    alert_rule_test:
+      - {eval_time: 2m50s, alertname: WaitchainChainTooLong, exp_alerts: []}
+      - {eval_time: 3m, alertname: WaitchainChainTooLong, exp_alerts: [*too_long]}
+
+  - name: a process that was scraped only once fires
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="granted", waitchain_too_long="true"}
+        values: _x6 1 stale
+    alert_rule_test:
+      - {eval_time: 1m40s, alertname: WaitchainChainTooLong, exp_alerts: [*too_long]}
+      - {eval_time: 2m10s, alertname: WaitchainChainTooLong, exp_alerts: []}
+
+  - name: replicas and outcomes make one alert
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="granted", waitchain_too_long="true"}
+        values: 1x3
+      - series: waitchain_chains_total{service_name="shop", instance="b", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="granted", waitchain_too_long="true"}
+        values: 1x3
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="cancelled", waitchain_too_long="true"}
+        values: 1x3
+    alert_rule_test:
+      - {eval_time: 30s, alertname: WaitchainChainTooLong, exp_alerts: [*too_long]}
+
+  - name: old counts stay quiet after ten minutes without the Collector
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="granted", waitchain_too_long="true"}
+        values: 3x17 stale _x60 3x20
+      - series: waitchain_dropped_total{service_name="shop", instance="a", waitchain_cause="queue_full"}
+        values: 3x17 stale _x60 3x20
+    alert_rule_test:
+      - {eval_time: 13m20s, alertname: WaitchainChainTooLong, exp_alerts: []}
+      - {eval_time: 13m20s, alertname: WaitchainLosingData, exp_alerts: []}
+
+  - name: a chain counted while the Collector was away fires
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="granted", waitchain_too_long="true"}
+        values: 3x17 stale _x60 4x20
+    alert_rule_test:
+      - {eval_time: 13m20s, alertname: WaitchainChainTooLong, exp_alerts: [*too_long]}
+
+  - name: odd names are escaped in the link, and a root may be missing
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_chains_total{service_name="a&b", instance="a", waitchain_resource="row \"7\"", waitchain_root_service="", waitchain_outcome="granted", waitchain_too_long="true"}
+        values: 1x3
+    alert_rule_test:
+      - eval_time: 10s
+        alertname: WaitchainChainTooLong
+        exp_alerts:
+          - &odd
+            exp_labels:
+              severity: warning
+              service_name: a&b
+              waitchain_resource: 'row "7"'
+            exp_annotations:
+              summary: 'a&b waited for row "7" in a chain that is too long (root: unknown)'
+              jaeger: http://jaeger.test/search?service=a%26b&operation=wait_chain&tags=%7B%22waitchain.resource%22%3A%22row+%5C%227%5C%22%22%2C%22waitchain.too_long%22%3A%22true%22%7D
+
+  - name: a stall fires for as long as it is open
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_stalled{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="stalled"}
+        values: 1x29 0x10
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="stalled", waitchain_too_long="false"}
+        values: 1x40
+    alert_rule_test:
+      - eval_time: 0s
+        alertname: WaitchainWaitStalled
+        exp_alerts:
+          - &stalled
+            exp_labels:
+              severity: warning
+              service_name: shop
+              waitchain_resource: cart
+              waitchain_root_service: bank
+            exp_annotations:
+              summary: 'shop stalled waiting for cart (root: bank)'
+              jaeger: http://jaeger.test/search?service=shop&operation=wait_chain&tags=%7B%22waitchain.resource%22%3A%22cart%22%2C%22waitchain.outcome%22%3A%22stalled%22%7D
+      - {eval_time: 0s, alertname: WaitchainDeadlock, exp_alerts: []}
+      - {eval_time: 0s, alertname: WaitchainChainTooLong, exp_alerts: []}
+      - {eval_time: 4m50s, alertname: WaitchainWaitStalled, exp_alerts: [*stalled]}
+      - {eval_time: 5m, alertname: WaitchainWaitStalled, exp_alerts: []}
+
+  - name: a stall between two exports fires
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_stalled{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="stalled"}
+        values: 0x30
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="stalled", waitchain_too_long="false"}
+        values: _x6 1x24
+    alert_rule_test:
+      - {eval_time: 1m, alertname: WaitchainWaitStalled, exp_alerts: [*stalled]}
+      - {eval_time: 2m10s, alertname: WaitchainWaitStalled, exp_alerts: []}
+
+  - name: a deadlock outlasts a Collector restart, and ends with its process
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_stalled{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="deadlock"}
+        values: 1x17 stale _ 1x9 stale
+    alert_rule_test:
+      - eval_time: 0s
+        alertname: WaitchainDeadlock
+        exp_alerts:
+          - &deadlock
+            exp_labels:
+              severity: critical
+              service_name: shop
+              waitchain_resource: cart
+              waitchain_root_service: bank
+            exp_annotations:
+              summary: 'shop deadlocked on cart (root: bank)'
+              jaeger: http://jaeger.test/search?service=shop&operation=wait_chain&tags=%7B%22waitchain.outcome%22%3A%22deadlock%22%7D
+      - {eval_time: 0s, alertname: WaitchainWaitStalled, exp_alerts: []}
+      - {eval_time: 3m10s, alertname: WaitchainDeadlock, exp_alerts: [*deadlock]}
+      - {eval_time: 5m30s, alertname: WaitchainDeadlock, exp_alerts: []}
+
+  - name: a deadlock that a timeout broke fires
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="deadlock", waitchain_too_long="false"}
+        values: 1x20
+    alert_rule_test:
+      - {eval_time: 10s, alertname: WaitchainDeadlock, exp_alerts: [*deadlock]}
+      - {eval_time: 1m10s, alertname: WaitchainDeadlock, exp_alerts: []}
+
+  - name: a full queue and failed exports are loss
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_dropped_total{service_name="shop", instance="a", waitchain_cause="queue_full"}
+        values: _x6 1x30
+      - series: waitchain_dropped_total{service_name="shop", instance="a", waitchain_cause="export_failed"}
+        values: 0x17 7x20
+    alert_rule_test:
+      - {eval_time: 50s, alertname: WaitchainLosingData, exp_alerts: []}
+      - eval_time: 1m
+        alertname: WaitchainLosingData
+        exp_alerts:
+          - &queue_full
+            exp_labels:
+              severity: warning
+              service_name: shop
+              waitchain_cause: queue_full
+            exp_annotations:
+              summary: 'shop is losing waitchain data (queue_full)'
+              jaeger: http://jaeger.test/search?service=shop&operation=wait_chain
+      - eval_time: 3m
+        alertname: WaitchainLosingData
+        exp_alerts:
+          - &export_failed
+            exp_labels:
+              severity: warning
+              service_name: shop
+              waitchain_cause: export_failed
+            exp_annotations:
+              summary: 'shop is losing waitchain data (export_failed)'
+              jaeger: http://jaeger.test/search?service=shop&operation=wait_chain
+      - {eval_time: 4m10s, alertname: WaitchainLosingData, exp_alerts: []}
+
+  - name: a busy, healthy service fires nothing
+    interval: 10s
+    external_labels: *jaeger
+    input_series:
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="granted", waitchain_too_long="false"}
+        values: 1+50x20
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="cancelled", waitchain_too_long="false"}
+        values: 1+1x20
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="granted", waitchain_too_long="true"}
+        values: 0x20
+      - series: waitchain_chains_total{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="deadlock", waitchain_too_long="false"}
+        values: 0x20
+      - series: waitchain_stalled{service_name="shop", instance="a", waitchain_resource="cart", waitchain_root_service="bank", waitchain_outcome="stalled"}
+        values: 0x20
+      - series: waitchain_dropped_total{service_name="shop", instance="a", waitchain_cause="rate_limited"}
+        values: 1+9x20
+      - series: waitchain_dropped_total{service_name="shop", instance="a", waitchain_cause="stamp_corrupt"}
+        values: 1+9x20
+      - series: waitchain_dropped_total{service_name="shop", instance="a", waitchain_cause="stamp_oversized"}
+        values: 1+9x20
+      - series: waitchain_dropped_total{service_name="shop", instance="a", waitchain_cause="stamp_newer_version"}
+        values: 1+9x20
+    alert_rule_test:
+      - {eval_time: 30s, alertname: WaitchainChainTooLong, exp_alerts: []}
+      - {eval_time: 30s, alertname: WaitchainWaitStalled, exp_alerts: []}
+      - {eval_time: 30s, alertname: WaitchainDeadlock, exp_alerts: []}
+      - {eval_time: 30s, alertname: WaitchainLosingData, exp_alerts: []}
+      - {eval_time: 3m, alertname: WaitchainChainTooLong, exp_alerts: []}
+      - {eval_time: 3m, alertname: WaitchainWaitStalled, exp_alerts: []}
+      - {eval_time: 3m, alertname: WaitchainDeadlock, exp_alerts: []}
+      - {eval_time: 3m, alertname: WaitchainLosingData, exp_alerts: []}
