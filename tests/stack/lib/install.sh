@@ -1,0 +1,36 @@
+# shellcheck shell=bash
+# Installs Debian's packages and builds the Go programs, where they are missing.
+
+install_packages() {
+    local pair missing=() sudo=()
+    for pair in prometheus:prometheus promtool:prometheus \
+        prometheus-alertmanager:prometheus-alertmanager nginx:nginx \
+        curl:curl ss:iproute2 ps:procps; do
+        command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
+    done
+    ((${#missing[@]})) || return 0
+    command -v apt-get >/dev/null || die "install these first: ${missing[*]}"
+    ((EUID == 0)) || sudo=(sudo)
+    say "installing ${missing[*]}"
+    "${sudo[@]}" "$(dirname "${BASH_SOURCE[0]}")/apt-install" "${missing[@]}"
+}
+
+# go_binary MODULE_DIR PACKAGE prints the path of the built program. The cache
+# key is the module's content, so every clone shares one build.
+go_binary() {
+    local dir=$1 package=$2 key binary
+    local cache=${XDG_CACHE_HOME:-$HOME/.cache}/waitchain
+    key=$(find "$dir" -type f \( -name '*.go' -o -name go.mod -o -name go.sum \) -print0 |
+        LC_ALL=C sort -z | xargs -0 cat | sha256sum)
+    binary=$cache/${dir##*/}-${key:0:16}
+    if [[ ! -x $binary ]]; then
+        command -v go >/dev/null || die "Go is needed to build ${dir##*/}"
+        say "building ${dir##*/}; the first time takes minutes"
+        mkdir -p "$cache"
+        # Renamed when whole, so that an interrupted build is never reused.
+        CGO_ENABLED=0 go build -C "$dir" -buildvcs=false -trimpath -ldflags='-s -w' \
+            -o "$binary.$$" "$package" >&2
+        mv "$binary.$$" "$binary"
+    fi
+    echo "$binary"
+}
