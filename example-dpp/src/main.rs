@@ -1,0 +1,3 @@
+//! The dining philosophers.
+
+fn main() {}

@@ -1,0 +1,1 @@
+//! Exports chains as OpenTelemetry spans and metrics.

@@ -1,0 +1,50 @@
+//! A bound for everything that can grow. `docs/limits.md` says what happens past each.
+
+/// Rows of a matrix: the largest X.
+pub(crate) const DEPTH: usize = 64;
+/// Bytes of a service, resource, operation or file name.
+pub(crate) const NAME_BYTES: usize = 64;
+/// Characters of a stamp as text.
+pub(crate) const STAMP_CHARS: usize = 2048;
+/// Bytes of a stamp, which base64 turns into `STAMP_CHARS`.
+pub(crate) const STAMP_BYTES: usize = STAMP_CHARS / 4 * 3;
+/// Columns of the process clock.
+pub(crate) const CLOCK_COLUMNS: usize = 256;
+/// Cells of one wait's matrix.
+pub(crate) const CELLS: usize = 256;
+/// Hops of one chain.
+pub(crate) const HOPS: usize = 96;
+
+/// Waits tracked at once.
+pub(crate) const OPEN_WAITS: usize = 1 << 18;
+/// Holds tracked at once.
+pub(crate) const HOLDS: usize = 1 << 20;
+/// Live holders of one resource that a report names.
+pub(crate) const NAMED_HOLDERS: usize = 16;
+/// Live holders of one resource that an application thread reads when it cancels a wait.
+pub(crate) const HOLDERS_READ_INLINE: usize = 64;
+/// Ended holds that a resource remembers for its waiters.
+pub(crate) const REMEMBERED_HOLDS: usize = 32;
+/// Ended waits remembered for one task.
+pub(crate) const HISTORY_PER_TASK: usize = 128;
+/// Ended waits remembered for the process.
+pub(crate) const HISTORY: usize = 1 << 14;
+/// Open waits of one task that are searched for a holder's own.
+pub(crate) const WAITS_SEARCHED_PER_TASK: usize = 256;
+/// Entered spans followed on one thread.
+pub(crate) const ENTERED_SPANS: usize = 64;
+/// Resources named by span fields that are in use at once.
+pub(crate) const SPAN_RESOURCES: usize = 4096;
+/// Waits in a snapshot.
+pub(crate) const SNAPSHOT_WAITS: usize = 1000;
+
+/// Kinds of report that are rate-limited apart.
+pub(crate) const RATE_KINDS: usize = 4096;
+/// Resource names in metrics.
+pub(crate) const METRIC_RESOURCES: usize = 256;
+/// Services named in metrics.
+pub(crate) const METRIC_SERVICES: usize = 64;
+/// (Service, operation) pairs named in metrics.
+pub(crate) const METRIC_OPERATIONS: usize = 256;
+/// Label sets of the chain counter that name a root, and likewise of the stall gauge.
+pub(crate) const METRIC_ROOTED_SERIES: usize = 1024;

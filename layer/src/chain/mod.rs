@@ -1,0 +1,238 @@
+//! A report, as sinks receive it.
+
+mod waterfall;
+
+use std::fmt;
+use std::time::{Duration, SystemTime};
+
+use crate::base::party::{CallSite, Node, Party};
+use crate::base::time::{Nanos, duration, wall_time};
+use crate::clock::MatrixClock;
+use crate::trail::blame::Verdict;
+use crate::trail::{Kind, Link};
+
+pub(crate) use waterfall::Readable;
+
+/// A wait, and the hand-offs that it depended on. It displays as a text waterfall.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Chain {
+    /// What was waited for.
+    pub resource: String,
+    /// Who waited.
+    pub waiter: Party,
+    /// How the wait ended, or that it has not.
+    pub outcome: Outcome,
+    /// When the wait began, on the waiter's wall clock.
+    pub started_at: SystemTime,
+    /// How long it lasted, or has lasted so far.
+    pub waited: Duration,
+    /// The most hops on one path, relays aside. A lower bound if `overflow` is set.
+    pub length: usize,
+    /// The length is over the longest acceptable, X′.
+    pub too_long: bool,
+    /// The chain ran past the matrix's last row, X.
+    pub overflow: bool,
+    /// Some hops are left out to fit a limit. The length, root and culprit are not affected.
+    pub truncated: bool,
+    /// The time went to many holders in turn, so there is no culprit.
+    pub convoy: bool,
+    /// Set if the wait is part of a cycle.
+    pub cycle: Option<Cycle>,
+    /// A tree of at least one hop, in which each comes after its parent.
+    pub hops: Vec<Hop>,
+    /// This wait's matrix, by row and then by service.
+    pub clock: Vec<Cell>,
+    /// The process clock when the report was made, if [`causal`](crate::Builder::causal) is on.
+    pub process_clock: Option<MatrixClock<Node>>,
+    /// Reports of this kind that the rate limit skipped since the last one.
+    pub skipped: u64,
+    root: usize,
+    culprit: Option<usize>,
+}
+
+/// One step of a [`Chain`]: a resource, and who had it.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Hop {
+    /// The index in [`Chain::hops`] of the hop whose holder waited for this one.
+    pub parent: Option<usize>,
+    /// Hops from the waiter to here: 1 for the direct holder.
+    pub number: usize,
+    /// The same, relays aside: this hop's row in the matrix.
+    pub depth: usize,
+    /// What was held.
+    pub resource: String,
+    /// Who held it.
+    pub holder: Party,
+    /// Where the hop above asked for it.
+    pub asked_at: Option<CallSite>,
+    /// It only passed a result on: a call's reply, a joined task or a oneshot.
+    pub relay: bool,
+    /// When the hop begins, counted from the start of the chain's wait.
+    pub offset: Duration,
+    /// How long it lasts, clipped so that it lies within its parent.
+    pub duration: Duration,
+    /// The part of `duration` in which the holder waited for nobody.
+    pub self_time: Duration,
+    /// How long the holder had the resource in all, or has had it so far.
+    pub held: Duration,
+    /// The holder's own wall time at the end of `held`.
+    pub holder_time: Option<SystemTime>,
+    /// How many holds on the resource ended during the wait for it.
+    pub queue_length: usize,
+    /// The hop stands for many holders in turn; `holder` is the one that took longest.
+    pub convoy: bool,
+    /// The holder had not let go when the wait for it ended or was reported.
+    pub still_held: bool,
+    /// `holder` took an owned guard, which may have moved to other work since.
+    pub may_have_moved: bool,
+}
+
+/// One cell of a wait's matrix: a chain of `depth` hops ended at `node`, at its logical `time`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Cell {
+    /// The row, from 1.
+    pub depth: usize,
+    /// The column.
+    pub node: Node,
+    /// The node's logical time at its hand-off.
+    pub time: u64,
+}
+
+/// How a wait ended, or that it has not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub enum Outcome {
+    /// The waiter got the resource.
+    Granted,
+    /// The waiter gave up: a timeout, a dropped future or a closed resource.
+    Cancelled,
+    /// The wait is still open after the stall time.
+    Stalled,
+    /// The wait is in a cycle that has stood unchanged for the stall time.
+    Deadlock,
+}
+
+/// How sure a cycle of waits is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Cycle {
+    /// Every holder in it is stuck.
+    Certain,
+    /// It rests on an owned guard that may have moved, or lies inside one task.
+    Possible,
+}
+
+impl Outcome {
+    /// The value of the attribute `waitchain.outcome`.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Granted => "granted",
+            Self::Cancelled => "cancelled",
+            Self::Stalled => "stalled",
+            Self::Deadlock => "deadlock",
+        }
+    }
+}
+
+impl fmt::Display for Outcome {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.as_str())
+    }
+}
+
+impl Cycle {
+    /// The value of the attribute `waitchain.cycle`.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Certain => "certain",
+            Self::Possible => "possible",
+        }
+    }
+}
+
+/// What a chain says of the wait itself.
+pub(crate) struct Heading {
+    pub(crate) resource: String,
+    pub(crate) waiter: Party,
+    pub(crate) outcome: Outcome,
+    pub(crate) start: Nanos,
+    pub(crate) wall_offset: Nanos,
+    pub(crate) waited: Nanos,
+    pub(crate) length: usize,
+    pub(crate) too_long: bool,
+    pub(crate) cycle: Option<Cycle>,
+    pub(crate) process_clock: Option<MatrixClock<Node>>,
+    pub(crate) skipped: u64,
+}
+
+impl Chain {
+    /// The last hop of the longest path.
+    pub fn root(&self) -> Option<&Hop> {
+        self.hops.get(self.root)
+    }
+
+    /// The hop with the most own time. There is none in a convoy or a possible cycle, when that
+    /// hop's holder is unknown, or when the waiter itself was slow to resume.
+    pub fn culprit(&self) -> Option<&Hop> {
+        self.hops.get(self.culprit?)
+    }
+
+    pub(crate) fn new(heading: Heading, verdict: Verdict) -> Self {
+        let Verdict { trail, own_times, root, culprit, convoy } = verdict;
+        let mut clock: Vec<Cell> = (trail.matrix.entries.into_iter())
+            .map(|entry| Cell { depth: entry.depth.into(), node: entry.node, time: entry.time })
+            .collect();
+        clock.sort_by(|a, b| (a.depth, a.node.service()).cmp(&(b.depth, b.node.service())));
+        Self {
+            resource: heading.resource,
+            waiter: heading.waiter,
+            outcome: heading.outcome,
+            started_at: wall_time(heading.start.saturating_add(heading.wall_offset)),
+            waited: duration(heading.waited),
+            length: heading.length,
+            too_long: heading.too_long,
+            overflow: trail.matrix.overflow.is_some(),
+            truncated: trail.truncated,
+            convoy,
+            cycle: heading.cycle,
+            hops: trail
+                .links
+                .into_iter()
+                .zip(own_times)
+                .map(|(link, own)| Hop::new(link, own, heading.start))
+                .collect(),
+            clock,
+            process_clock: heading.process_clock,
+            skipped: heading.skipped,
+            root,
+            culprit,
+        }
+    }
+}
+
+impl Hop {
+    fn new(link: Link, own_time: Nanos, chain_start: Nanos) -> Self {
+        let shown = link.shown();
+        Self {
+            parent: link.parent,
+            number: link.level.into(),
+            depth: link.depth.into(),
+            resource: link.resource.into(),
+            holder: link.holder,
+            asked_at: link.asked_at,
+            relay: link.kind == Kind::Relay,
+            offset: duration(shown.start - chain_start),
+            duration: duration(shown.len()),
+            self_time: duration(own_time),
+            held: duration(link.held),
+            holder_time: (link.wall != 0).then(|| wall_time(link.wall)),
+            queue_length: link.queue as usize,
+            convoy: link.convoy,
+            still_held: link.still_held,
+            may_have_moved: link.may_have_moved,
+        }
+    }
+}

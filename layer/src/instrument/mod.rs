@@ -1,0 +1,5 @@
+//! The ways in which a program tells waitchain of its waits and holds.
+
+pub(crate) mod separate;
+pub(crate) mod span_fields;
+pub(crate) mod transport;

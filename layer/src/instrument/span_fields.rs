@@ -1,0 +1,208 @@
+//! Resources that a library describes with nothing but `tracing`: a span with the field
+//! `waitchain.wait` is a wait, and one with `waitchain.hold` is a hold, until it closes.
+
+use std::collections::HashMap;
+use std::fmt;
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+use tracing::Metadata;
+use tracing::field::{Field, Visit};
+
+use crate::base::name::{Name, name};
+use crate::base::time::Nanos;
+use crate::base::{Mutex, limits};
+use crate::chain::Outcome;
+use crate::report::counters::DropCause;
+use crate::track::current;
+use crate::track::engine::Engine;
+use crate::track::resource::{Ask, Claim, Resource};
+use crate::track::slot::{Origin, SpanMetadata};
+use crate::track::waiting::{Registered, Waiting};
+use crate::trail::evidence::{Cause, Ended};
+
+const WAIT: &str = "waitchain.wait";
+const HOLD: &str = "waitchain.hold";
+
+pub(crate) fn has_fields(metadata: &Metadata<'_>) -> bool {
+    metadata.fields().iter().any(|field| matches!(field.name(), WAIT | HOLD))
+}
+
+/// Collects the resource that a span's fields name.
+#[derive(Default)]
+pub(crate) struct Fields {
+    wait: Option<Name>,
+    hold: Option<Name>,
+}
+
+impl Visit for Fields {
+    fn record_str(&mut self, field: &Field, value: &str) {
+        match field.name() {
+            WAIT => self.wait = Some(name(value)),
+            HOLD => self.hold = Some(name(value)),
+            _ => {}
+        }
+    }
+
+    fn record_debug(&mut self, field: &Field, value: &dyn fmt::Debug) {
+        if matches!(field.name(), WAIT | HOLD) {
+            self.record_str(field, &format!("{value:?}"));
+        }
+    }
+}
+
+/// What one span is to a resource.
+pub(crate) struct Part {
+    resource: Arc<Resource>,
+    role: Role,
+}
+
+enum Role {
+    Wait(Waiting, Ask),
+    Hold { claim: Claim, was_entered: bool },
+}
+
+/// A span does not say whether its wait was granted. It was if its task goes on to hold the resource.
+struct Undecided {
+    waiting: Registered,
+    if_granted: Ended,
+    if_cancelled: Ended,
+    ended_at: Nanos,
+}
+
+#[derive(Default)]
+pub(crate) struct SpanResources {
+    by_name: Mutex<HashMap<Name, Arc<Resource>>>,
+    /// By task and resource.
+    undecided: Mutex<FxHashMap<(u64, Name), Undecided>>,
+}
+
+impl SpanResources {
+    /// Begins the wait or the hold that `fields` name.
+    pub(crate) fn begin(
+        &self,
+        engine: &Arc<Engine>,
+        span: SpanMetadata,
+        fields: Fields,
+    ) -> Option<Part> {
+        let is_wait = fields.wait.is_some();
+        let name = fields.wait.or(fields.hold)?;
+        let Some(resource) = self.resource(&name) else {
+            engine
+                .reporter
+                .losses
+                .add(if is_wait { DropCause::WaitLimit } else { DropCause::HoldLimit }, 1);
+            return None;
+        };
+        // Until a hold's span is entered, it is as free to move as an owned guard.
+        let ask = Ask { origin: Origin::Span(span), permits: 1, movable: true };
+        let (task, role) = current::with_unmuted(|running| {
+            let role = if is_wait {
+                Role::Wait(resource.wait_in(engine, running, ask), ask)
+            } else {
+                let mut holder = running.holder(engine, ask.origin, 1, true, engine.timer.now());
+                holder.scope.metadata = holder.scope.metadata.or(Some(span));
+                Role::Hold {
+                    claim: resource.publish(engine, running, &holder)?,
+                    was_entered: false,
+                }
+            };
+            Some((running.task(), role))
+        })?;
+        let earlier = self.undecided.lock().remove(&(task, name));
+        if let Some(earlier) = earlier {
+            earlier.decide(if is_wait { Outcome::Cancelled } else { Outcome::Granted });
+        }
+        Some(Part { resource, role })
+    }
+
+    pub(crate) fn end(&self, engine: &Engine, part: Part) {
+        match part.role {
+            Role::Hold { mut claim, .. } => part.resource.release_as_recorded(engine, &mut claim),
+            Role::Wait(waiting, _) => {
+                if let Some(waiting) = waiting.into_registered() {
+                    self.end_wait(waiting);
+                }
+            }
+        }
+    }
+
+    /// Takes for cancelled the waits that ended by `latest_end` and led to no hold.
+    pub(crate) fn decide_ended_by(&self, latest_end: Nanos) {
+        let overdue: Vec<_> =
+            self.undecided.lock().extract_if(|_, wait| wait.ended_at <= latest_end).collect();
+        for (_, wait) in overdue {
+            wait.decide(Outcome::Cancelled);
+        }
+    }
+
+    fn end_wait(&self, waiting: Registered) {
+        let Some(place) = waiting.wait.place() else { return };
+        let now = waiting.engine.timer.now();
+        let is_long = now - waiting.wait.start >= waiting.engine.reporter.policy.min_wait;
+        let has_holder = |ended: &Ended| matches!(&ended.cause, Cause::Queue(turns) if turns.live().next().is_some());
+        let if_cancelled = is_long.then(|| waiting.read_live(now)).filter(has_holder);
+        let (handed_off, is_heard) = waiting.leave_granted(place, now);
+        // With no hand-off, the time went to connecting, or to a holder in another process.
+        let unexplained = || waiting.wait.until(now, Cause::Unknown);
+        let Some(if_cancelled) = if_cancelled else {
+            let ended = handed_off.or_else(|| is_long.then(unexplained));
+            return waiting.conclude(ended, is_heard, Outcome::Granted, now);
+        };
+        let if_granted = handed_off.unwrap_or_else(unexplained);
+        waiting.close(is_heard.then(|| if_granted.clone()), now);
+        let key = (waiting.wait.work.task, waiting.wait.resource());
+        let earlier = self
+            .undecided
+            .lock()
+            .insert(key, Undecided { waiting, if_granted, if_cancelled, ended_at: now });
+        if let Some(earlier) = earlier {
+            earlier.decide(Outcome::Cancelled);
+        }
+    }
+
+    fn resource(&self, name: &Name) -> Option<Arc<Resource>> {
+        let mut by_name = self.by_name.lock();
+        if let Some(resource) = by_name.get(name) {
+            return Some(Arc::clone(resource));
+        }
+        if by_name.len() >= limits::SPAN_RESOURCES {
+            by_name.retain(|_, resource| Arc::strong_count(resource) > 1);
+        }
+        (by_name.len() < limits::SPAN_RESOURCES).then(|| {
+            let resource = Arc::new(Resource::foreign(name.clone()));
+            by_name.insert(name.clone(), Arc::clone(&resource));
+            resource
+        })
+    }
+}
+
+impl Undecided {
+    fn decide(self, outcome: Outcome) {
+        let ended = if outcome == Outcome::Granted { &self.if_granted } else { &self.if_cancelled };
+        self.waiting.report(ended, outcome, self.ended_at);
+    }
+}
+
+impl Part {
+    /// The work that first enters the span is the one that waits or holds, whoever created it.
+    pub(crate) fn entered(&mut self, engine: &Arc<Engine>) {
+        match &mut self.role {
+            Role::Hold { claim, was_entered } if !*was_entered => {
+                *was_entered = true;
+                claim.adopt_keeping_name();
+            }
+            Role::Hold { .. } => {}
+            Role::Wait(waiting, ask) => {
+                let creator = waiting.registered().map(|waiting| waiting.wait.work.task);
+                let moved = current::with_unmuted(|running| {
+                    (creator? != running.task())
+                        .then(|| self.resource.wait_in(engine, running, *ask))
+                });
+                if let Some(moved) = moved {
+                    std::mem::replace(waiting, moved).abandon();
+                }
+            }
+        }
+    }
+}

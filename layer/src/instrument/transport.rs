@@ -1,0 +1,188 @@
+//! Waits and holds across any transport.
+
+use std::fmt;
+use std::panic::Location;
+use std::sync::Arc;
+
+use crate::base::atomic::Ordering::Relaxed;
+use crate::base::name::name;
+use crate::base::party::Who;
+use crate::base::time::{Interval, Nanos};
+use crate::chain::Outcome;
+use crate::report::counters::DropCause;
+use crate::stamp::{Content, Stamp};
+use crate::track::current;
+use crate::track::engine::Engine;
+use crate::track::open_wait::{OpenWait, Target};
+use crate::track::slot::{Holder, Origin};
+use crate::track::waiting::Waiting;
+use crate::track::work::Owner;
+use crate::trail::Kind;
+use crate::trail::evidence::{Cause, Handoff};
+
+/// A wait for something that another process will send. Dropping it cancels the wait.
+///
+/// It belongs to the work that begins it, whichever work ends it. With no Layer it does nothing.
+///
+/// ```
+/// use waitchain::{Hold, Stamp, Wait};
+///
+/// // The waiter, as it asks:
+/// let wait = Wait::begin("ledger");
+///
+/// // The holder, in another process, as the request arrives and as it lets go:
+/// let hold = Hold::on_request(None);
+/// let header: Option<String> = hold.stamp().map(|stamp| stamp.to_text());
+///
+/// // The waiter, as the answer arrives:
+/// wait.end(header.map(Stamp::from_text));
+/// ```
+#[must_use = "dropping a wait cancels it"]
+pub struct Wait(Waiting);
+
+impl Wait {
+    /// Begins a wait for a resource that somebody holds: a lease, a lock or a token.
+    #[track_caller]
+    pub fn begin(resource: &str) -> Self {
+        Self(Waiting::on(|| Target::Remote(name(resource)), Origin::Call(Location::caller())))
+    }
+
+    /// Begins a wait for `peer`'s reply. A call is a relay: it shows as a hop under other waits,
+    /// adds no length, and has no report of its own.
+    #[track_caller]
+    pub fn call(peer: &str) -> Self {
+        Self::call_from(peer, Origin::Call(Location::caller()))
+    }
+
+    pub(crate) fn call_from(peer: &str, origin: Origin) -> Self {
+        Self(Waiting::on(|| Target::Call(name(peer)), origin))
+    }
+
+    /// The stamp to send with the request, for [`Hold::on_request`]. It asks for a stamp in return,
+    /// and carries the process clock if [`causal`](crate::Builder::causal) is on; else it is empty
+    /// and names nothing.
+    pub fn request(&self) -> Option<Stamp> {
+        self.0.registered().map(|waiting| request_stamp(&waiting.engine))
+    }
+
+    /// Ends the wait with the stamp that came. If there is none, or it is bad, the holder is unknown.
+    pub fn end(self, stamp: Option<Stamp>) {
+        let Some(waiting) = self.0.into_registered() else { return };
+        let now = waiting.engine.timer.now();
+        let content = stamp.and_then(|stamp| receive(&waiting.engine, stamp));
+        let is_heard = waiting.has_audience();
+        let ended = (is_heard || waiting.wait.is_reportable()).then(|| {
+            let cause = content.and_then(|content| cause(&waiting.wait, content, now));
+            waiting.wait.until(now, cause.unwrap_or_else(|| waiting.wait.unexplained()))
+        });
+        waiting.conclude(ended, is_heard, Outcome::Granted, now);
+    }
+}
+
+pub(crate) fn request_stamp(engine: &Engine) -> Stamp {
+    let process = &engine.reporter.process;
+    Stamp(Ok(if process.causal { process.send() } else { Content::default() }))
+}
+
+fn receive(engine: &Engine, stamp: Stamp) -> Option<Content> {
+    let losses = &engine.reporter.losses;
+    let content = stamp.0.inspect_err(|&error| losses.add(DropCause::of_stamp(error), 1)).ok()?;
+    losses.add(DropCause::ClockLimit, engine.reporter.process.receive(&content));
+    Some(content)
+}
+
+fn cause(wait: &OpenWait, content: Content, now: Nanos) -> Option<Cause> {
+    let (mut trail, (_, sent_at)) = (content.trail, content.sender?);
+    let first = trail.links.first_mut()?;
+    first.resource = wait.resource();
+    first.asked_at = wait.who.site.map(|site| site.call_site());
+    trail.arrive(Interval::new(wait.start, now), content.on_request);
+    if wait.kind() == Kind::Held {
+        trail.count_first_hop(sent_at);
+    }
+    Some(Cause::Explained(trail))
+}
+
+/// The time for which a waiter in another process cannot have what it asked for. See [`Wait`].
+///
+/// The hold's chain is every wait of the same work that ends before [`stamp`](Self::stamp). In the
+/// task that began it, that work is the innermost span which is entered both times; in another
+/// task, it is the span that stamps.
+#[must_use = "a hold does nothing until it is stamped"]
+pub struct Hold(Option<OpenHold>);
+
+struct OpenHold {
+    engine: Arc<Engine>,
+    holder: Holder,
+    on_request: bool,
+}
+
+impl Hold {
+    /// Begins a hold that no particular waiter has asked for yet, as when a lease is taken.
+    #[track_caller]
+    pub fn begin() -> Self {
+        Self::open(Origin::Call(Location::caller()), false)
+    }
+
+    /// Begins a hold as a waiter's request arrives, with its [`Wait::request`] if it sent one.
+    /// Knowing this, the waiter can tell the time in transit from the time held.
+    #[track_caller]
+    pub fn on_request(request: Option<Stamp>) -> Self {
+        let hold = Self::open(Origin::Call(Location::caller()), true);
+        if let (Some(open), Some(request)) = (&hold.0, request) {
+            receive(&open.engine, request);
+        }
+        hold
+    }
+
+    fn open(origin: Origin, on_request: bool) -> Self {
+        Self(current::with_engine(|engine, running| {
+            engine.audience.fetch_add(1, Relaxed);
+            let holder = running.holder(engine, origin, 1, false, engine.timer.now());
+            Some(OpenHold { engine: Arc::clone(engine), holder, on_request })
+        }))
+    }
+
+    /// Ends the hold, and gives the stamp to send with the hand-off; `None` with no Layer.
+    pub fn stamp(self) -> Option<Stamp> {
+        self.stamp_as(|who| who)
+    }
+
+    /// As [`stamp`](Self::stamp), with a chance to name the holder better.
+    pub(crate) fn stamp_as(self, rename: impl FnOnce(Who) -> Who) -> Option<Stamp> {
+        let OpenHold { engine, holder, on_request } = self.0.as_ref()?;
+        let (owner, who) = current::with(|current| Some(current.running.owner_of(engine, holder)))
+            .unwrap_or_else(|| {
+                (Owner { task: holder.task, span: holder.scope.spans[0] }, holder.who())
+            });
+        let during = Interval::new(holder.since, engine.timer.now());
+        let mut hold =
+            Handoff { holder: rename(who), during, held: during.len(), ..Handoff::default() };
+        engine.works.fill(owner, &mut hold);
+
+        let process = &engine.reporter.process;
+        let mut trail = process.here().explain_hold(&hold);
+        trail.limit_rows(process.rows());
+        process.adapt_to(&trail);
+        trail.shift_times(-during.end);
+        Some(Stamp(Ok(Content { trail, on_request: *on_request, ..process.send() })))
+    }
+}
+
+impl Drop for OpenHold {
+    fn drop(&mut self) {
+        self.engine.audience.fetch_sub(1, Relaxed);
+    }
+}
+
+impl fmt::Debug for Wait {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Wait").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for Hold {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Hold").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,184 @@
+//! Decides what is reported, counts the rest, and gets reports to the sinks.
+
+pub(crate) mod counters;
+pub mod metrics;
+pub(crate) mod outbox;
+pub(crate) mod process;
+mod rate_limit;
+pub(crate) mod sink;
+pub(crate) mod tally;
+
+use std::sync::Arc;
+
+use crate::base::Mutex;
+use crate::base::name::Name;
+use crate::base::party::Who;
+use crate::base::time::Nanos;
+use crate::chain::{Chain, Cycle, Heading, Outcome};
+use crate::trail::blame::Verdict;
+use crate::trail::evidence::{Cause, Ended};
+use counters::{DropCause, Losses};
+use outbox::Outbox;
+use process::Process;
+use rate_limit::{RateLimit, ReportKind};
+use tally::{Sample, Tallies, Tally};
+
+/// When a wait deserves a report.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Policy {
+    pub(crate) max_length: usize,
+    pub(crate) min_wait: Nanos,
+    pub(crate) stall_after: Nanos,
+    pub(crate) rate_limit: Option<u32>,
+}
+
+/// A wait on a resource that is not muted, as it ends or when the watchdog finds it open.
+pub(crate) struct Case<'a> {
+    pub(crate) wait: &'a Ended,
+    pub(crate) waiter: &'a Who,
+    pub(crate) outcome: Outcome,
+    pub(crate) now: Nanos,
+    pub(crate) cycle: Option<Cycle>,
+    /// A stall was reported, so readers are owed its end.
+    pub(crate) follows_stall: bool,
+}
+
+pub(crate) struct Reporter {
+    pub(crate) process: Process,
+    pub(crate) policy: Policy,
+    pub(crate) tallies: Tallies,
+    pub(crate) outbox: Arc<Outbox>,
+    pub(crate) losses: Arc<Losses>,
+    rate_limit: Option<Mutex<RateLimit>>,
+}
+
+/// What came of a [`Case`] whose chain does not end in an idle receive.
+pub(crate) struct Ruling {
+    pub(crate) root_service: Name,
+    pub(crate) reported: bool,
+}
+
+impl Reporter {
+    pub(crate) fn new(process: Process, policy: Policy, queue_capacity: usize) -> Self {
+        let losses = Arc::new(Losses::default());
+        Self {
+            tallies: Tallies::new(process.node.service.clone(), Arc::clone(&losses)),
+            outbox: Arc::new(Outbox::new(queue_capacity, Arc::clone(&losses))),
+            rate_limit: policy.rate_limit.map(|per_second| Mutex::new(RateLimit::new(per_second))),
+            process,
+            policy,
+            losses,
+        }
+    }
+
+    /// Counts the wait in `tally`, and reports it if it deserves that.
+    pub(crate) fn consider(&self, case: &Case<'_>, tally: &Tally) -> Option<Ruling> {
+        let waited = case.now - case.wait.during.start;
+        let is_open = matches!(case.outcome, Outcome::Stalled | Outcome::Deadlock);
+        let deserves_report = is_open || case.follows_stall || waited >= self.policy.min_wait;
+        if !deserves_report && self.count_simple(case, waited, tally) {
+            return None;
+        }
+
+        let verdict = self.judge(case)?;
+        let length = verdict.trail.length();
+        let at_least = length + usize::from(verdict.trail.matrix.overflow.is_some());
+        let too_long = deserves_report && at_least > self.policy.max_length;
+        let culprit = verdict.culprit();
+        let sample = Sample {
+            outcome: case.outcome,
+            waited: (!is_open).then_some(waited),
+            length,
+            too_long,
+            root_service: verdict.root().service(),
+            culprit: culprit.map(|party| {
+                (
+                    party.service(),
+                    party.span_name.as_deref(),
+                    party.call_site().map(|site| (site.file(), site.line())),
+                )
+            }),
+        };
+        self.tallies.count(tally, &sample);
+
+        let root_service = Name::new(verdict.root().service());
+        let skipped = deserves_report.then(|| self.admit(case, too_long, &verdict)).flatten();
+        let reported = skipped.is_some_and(|skipped| {
+            let heading = Heading {
+                resource: case.wait.resource.to_string(),
+                waiter: case.waiter.party(&self.process.node),
+                outcome: case.outcome,
+                start: case.wait.during.start,
+                wall_offset: self.process.here().wall_offset,
+                waited,
+                length,
+                too_long,
+                cycle: case.cycle,
+                process_clock: self.process.causal.then(|| self.process.clock()),
+                skipped,
+            };
+            self.outbox.offer(Chain::new(heading, verdict))
+        });
+        Some(Ruling { root_service, reported })
+    }
+
+    fn judge(&self, case: &Case<'_>) -> Option<Verdict> {
+        let trail = self.process.here().explain_wait(case.wait);
+        let mut verdict = trail.judge(self.process.rows())?;
+        self.process.adapt_to(&verdict.trail);
+        if case.cycle == Some(Cycle::Possible) || resumed_late(case) {
+            verdict.culprit = None;
+        }
+        Some(verdict)
+    }
+
+    /// Counts the commonest wait, one whose holders waited for nothing, without building a trail.
+    fn count_simple(&self, case: &Case<'_>, waited: Nanos, tally: &Tally) -> bool {
+        let Cause::Queue(turns) = &case.wait.cause else { return false };
+        if turns.holds.iter().any(|hold| hold.still_held || !hold.waits.is_empty()) {
+            return false;
+        }
+        let Some(hold) = turns.longest_ended(case.wait.during) else { return false };
+        let service = self.process.node.service();
+        let has_culprit = !turns.is_convoy(case.wait.during) && !resumed_late(case);
+        let sample = Sample {
+            outcome: case.outcome,
+            waited: Some(waited),
+            length: 1,
+            too_long: false,
+            root_service: service,
+            culprit: has_culprit.then(|| {
+                (
+                    service,
+                    hold.holder.span_name,
+                    hold.holder.site.map(|site| (site.file, site.line)),
+                )
+            }),
+        };
+        self.tallies.count(tally, &sample);
+        true
+    }
+
+    /// How many like it were skipped, if the rate limit lets this report through.
+    fn admit(&self, case: &Case<'_>, too_long: bool, verdict: &Verdict) -> Option<u64> {
+        let is_exempt = case.cycle.is_some() || case.follows_stall;
+        let Some(limit) = self.rate_limit.as_ref().filter(|_| !is_exempt) else { return Some(0) };
+        let root = verdict.root();
+        let kind = ReportKind {
+            resource: case.wait.resource.clone(),
+            outcome: case.outcome,
+            too_long,
+            root: Some((Name::new(root.service()), Name::new(root.operation()))),
+        };
+        let skipped = limit.lock().admit(kind, case.now);
+        if skipped.is_none() {
+            self.losses.add(DropCause::RateLimited, 1);
+        }
+        skipped
+    }
+}
+
+/// Most of the wait came after the hand-off: the waiter was not polled, and no holder is to blame.
+fn resumed_late(case: &Case<'_>) -> bool {
+    case.now - case.wait.during.end > case.wait.during.len()
+}

@@ -1,0 +1,147 @@
+//! A program's view of its Layer.
+
+use std::fmt;
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::error::BuildError;
+use super::settings;
+use super::shared::Shared;
+use crate::base::party::Node;
+use crate::clock::MatrixClock;
+use crate::report::counters::Counters;
+use crate::report::metrics::Metrics;
+use crate::watch::snapshot::Snapshot;
+use crate::watch::watchdog;
+
+const FLUSH_ON_DROP: Duration = Duration::from_secs(5);
+
+/// Reads a Layer's state while the program runs. It is cheap to clone.
+///
+/// ```
+/// /// For a private debug route.
+/// async fn waits() -> String {
+///     waitchain::Handle::current().map(|handle| handle.snapshot().to_string()).unwrap_or_default()
+/// }
+/// ```
+#[derive(Clone)]
+pub struct Handle(pub(super) Arc<Shared>);
+
+impl Handle {
+    /// The handle of the Layer in the current `tracing` subscriber, if there is one.
+    pub fn current() -> Option<Self> {
+        tracing::dispatcher::get_default(|dispatch| {
+            dispatch.downcast_ref::<Arc<Shared>>().cloned().map(Self)
+        })
+    }
+
+    /// This process's identity.
+    pub fn node(&self) -> &Node {
+        &self.0.engine.reporter.process.node
+    }
+
+    /// The process clock: the matrix over the stamps that crossed processes. It is whole only if
+    /// the senders have [`causal`](crate::Builder::causal) on.
+    pub fn process_clock(&self) -> MatrixClock<Node> {
+        self.0.engine.reporter.process.clock()
+    }
+
+    /// Who waits for whom right now.
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::of(&self.0.engine)
+    }
+
+    /// The Layer's own counts: reports made, and what was dropped.
+    pub fn counters(&self) -> Counters {
+        let engine = &self.0.engine;
+        engine.reporter.outbox.counters(engine.works.open_count())
+    }
+
+    /// Totals over every contended wait.
+    pub fn metrics(&self) -> Metrics {
+        self.0.engine.reporter.tallies.read()
+    }
+
+    /// X, the matrix's rows, as it is now.
+    pub fn max_depth(&self) -> usize {
+        self.0.engine.reporter.process.rows().into()
+    }
+
+    /// Changes X.
+    ///
+    /// # Errors
+    ///
+    /// If `rows` is not from 1 to 64.
+    pub fn set_max_depth(&self, rows: usize) -> Result<(), BuildError> {
+        self.0.engine.reporter.process.set_rows(settings::MAX_DEPTH.check(rows)? as u16);
+        Ok(())
+    }
+
+    /// Blocks until the sinks have taken every report made so far. `false` if `timeout` came first.
+    pub fn flush(&self, timeout: Duration) -> bool {
+        // Taken out of the lock, in case a sink flushes too.
+        let stepped = self.0.stepped_sinks.lock().take();
+        if let Some(mut sinks) = stepped {
+            self.0.deliver(&mut sinks);
+            *self.0.stepped_sinks.lock() = Some(sinks);
+        }
+        self.0.engine.reporter.outbox.flush(timeout)
+    }
+
+    /// For a [`simulated`](crate::Builder::simulated) Layer: runs the watchdog once, and then the
+    /// sinks, on this thread. Any other Layer has threads for that, and this does nothing.
+    pub fn step(&self) {
+        let engine = &self.0.engine;
+        if engine.timer.is_simulated() {
+            self.0.span_resources.decide_ended_by(engine.timer.now());
+            watchdog::scan(engine);
+            self.flush(Duration::ZERO);
+        }
+    }
+}
+
+/// Flushes the sinks when it is dropped, for at most 5 seconds. Keep it until `main` ends.
+///
+/// The Layer works on without it, for as long as its subscriber lives.
+#[derive(Debug)]
+#[must_use = "reports that are still queued at exit are lost unless this is dropped first"]
+pub struct Guard {
+    handle: Handle,
+    flush_on_drop: bool,
+}
+
+impl Guard {
+    pub(super) fn new(handle: Handle) -> Self {
+        Self { handle, flush_on_drop: true }
+    }
+
+    /// The Layer's handle.
+    pub fn handle(&self) -> &Handle {
+        &self.handle
+    }
+
+    /// Gives up the flush on drop, for a caller that will [`flush`](Handle::flush) by itself.
+    pub fn into_handle(mut self) -> Handle {
+        self.flush_on_drop = false;
+        self.handle.clone()
+    }
+}
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        if self.flush_on_drop && !self.handle.flush(FLUSH_ON_DROP) {
+            let queued = self.handle.counters().queued;
+            let _ = writeln!(
+                io::stderr(),
+                "waitchain: a sink has not taken {queued} reports after {FLUSH_ON_DROP:?}"
+            );
+        }
+    }
+}
+
+impl fmt::Debug for Handle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Handle").field("node", self.node()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,47 @@
+//! Says, once, what is lost when a global filter keeps spans from the Layer.
+
+use std::io::{self, Write};
+
+use tracing::Level;
+use tracing::dispatcher::{self, WeakDispatch};
+use tracing::level_filters::LevelFilter;
+
+use crate::base::atomic::{AtomicBool, Ordering::Relaxed};
+use crate::track::engine::Engine;
+
+const WARNING: &str = "a global filter hides INFO spans from waitchain. Locks and calls are still followed, but chains \
+    show call sites in place of span names, resources named by span fields are missed, and futures joined in one task \
+    cannot be told apart. To bring these back, filter the log layer alone: `.with(fmt::layer().with_filter(filter))`";
+
+#[derive(Default)]
+pub(super) struct HiddenSpans {
+    /// The Layer has seen an INFO span, or the question has been asked.
+    is_settled: AtomicBool,
+}
+
+impl HiddenSpans {
+    #[inline]
+    pub(super) fn saw_span(&self, level: Level) {
+        if !self.is_settled.load(Relaxed) && level >= Level::INFO {
+            self.is_settled.store(true, Relaxed);
+        }
+    }
+
+    /// Called with the first report: a program that has no spans at all has lost nothing.
+    pub(super) fn warn_once(&self, engine: &Engine, span_level: LevelFilter) {
+        if self.is_settled.swap(true, Relaxed) || span_level < Level::INFO {
+            return;
+        }
+        let Some(dispatch) = engine.dispatch.get().and_then(WeakDispatch::upgrade) else { return };
+        dispatcher::with_default(&dispatch, || {
+            if tracing::span_enabled!(target: "waitchain", Level::INFO) {
+                return;
+            }
+            if tracing::event_enabled!(target: "waitchain", Level::WARN) {
+                tracing::warn!(target: "waitchain", "{WARNING}");
+            } else {
+                let _ = writeln!(io::stderr(), "waitchain: {WARNING}");
+            }
+        });
+    }
+}

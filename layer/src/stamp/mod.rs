@@ -1,0 +1,111 @@
+//! What rides on a hand-off between processes. `docs/stamp-format.md` specifies the bytes.
+
+mod decode;
+mod encode;
+mod fit;
+mod format;
+
+use std::fmt;
+
+use base64::Engine as _;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+use crate::base::limits;
+use crate::base::party::Node;
+use crate::clock::MatrixClock;
+use crate::trail::Trail;
+
+/// The holder's span context, with its clock and the chain of waits behind it.
+///
+/// [`Hold::stamp`](crate::Hold::stamp) makes one and [`Wait::end`](crate::Wait::end) takes it.
+/// Reading one never fails, so that it cannot fail a receive: a bad stamp remembers its
+/// [`error`](Self::error), and the wait that gets it counts that and ends with an unknown holder.
+///
+/// ```
+/// use waitchain::{Stamp, StampError};
+///
+/// assert_eq!(Stamp::from_text("not a stamp").error(), Some(StampError::Corrupt));
+/// ```
+#[derive(Clone, Debug)]
+pub struct Stamp(pub(crate) Result<Content, StampError>);
+
+/// Why a stamp could not be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum StampError {
+    /// It does not follow the format.
+    Corrupt,
+    /// It is longer than 2,048 characters or 1,536 bytes.
+    Oversized,
+    /// A later release wrote it, in a format that this one does not know.
+    NewerVersion,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Content {
+    /// The sender and its logical time. A request that only asks for a stamp has none.
+    pub(crate) sender: Option<(Node, u64)>,
+    /// The hold and all behind it, in times that count back from the hand-off. Empty in a request.
+    pub(crate) trail: Trail,
+    pub(crate) on_request: bool,
+    pub(crate) clock: Option<SentClock>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct SentClock {
+    pub(crate) matrix: MatrixClock<Node>,
+    /// Column indices, in the order in which they deserve space; the sender's own is first.
+    pub(crate) by_worth: Vec<usize>,
+}
+
+impl Stamp {
+    /// The header or metadata key that a stamp travels under, beside `traceparent`.
+    pub const KEY: &'static str = "waitchain";
+
+    /// Reads the binary form.
+    pub fn from_bytes(bytes: &[u8]) -> Self {
+        if bytes.len() > limits::STAMP_BYTES {
+            return Self(Err(StampError::Oversized));
+        }
+        Self(decode::decode(bytes))
+    }
+
+    /// Reads the text form, from a string or from a header's bytes.
+    pub fn from_text(text: impl AsRef<[u8]>) -> Self {
+        let text = text.as_ref();
+        if text.len() > limits::STAMP_CHARS {
+            return Self(Err(StampError::Oversized));
+        }
+        match URL_SAFE_NO_PAD.decode(text) {
+            Ok(bytes) => Self::from_bytes(&bytes),
+            Err(_) => Self(Err(StampError::Corrupt)),
+        }
+    }
+
+    /// The binary form: at most 1,536 bytes, and none for a stamp that could not be read.
+    pub fn to_bytes(&self) -> Vec<u8> {
+        self.0.as_ref().map(fit::encode_within_limit).unwrap_or_default()
+    }
+
+    /// The text form, safe in a header: at most 2,048 characters of `A-Z a-z 0-9 - _`.
+    pub fn to_text(&self) -> String {
+        URL_SAFE_NO_PAD.encode(self.to_bytes())
+    }
+
+    /// Why this stamp could not be read, if it could not.
+    pub fn error(&self) -> Option<StampError> {
+        self.0.as_ref().err().copied()
+    }
+}
+
+impl fmt::Display for StampError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Corrupt => "the stamp is corrupt",
+            Self::Oversized => "the stamp is longer than 2,048 characters",
+            Self::NewerVersion => "the stamp comes from a newer version of waitchain",
+        })
+    }
+}
+
+impl std::error::Error for StampError {}

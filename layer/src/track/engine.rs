@@ -1,0 +1,114 @@
+//! What one Layer shares with every instrumented call.
+
+use std::sync::OnceLock;
+
+use crossbeam_utils::CachePadded;
+use tracing::dispatcher::WeakDispatch;
+use tracing::span::Id;
+use tracing_subscriber::Registry;
+use tracing_subscriber::registry::{LookupSpan, SpanData};
+
+use super::slot::{Holder, Lease};
+use super::timer::Timer;
+use super::work::Owner;
+use super::works::Works;
+use crate::base::atomic::{AtomicUsize, Ordering::Relaxed};
+use crate::base::party::{SpanContext, Who};
+use crate::report::Reporter;
+
+static LAYERS: AtomicUsize = AtomicUsize::new(0);
+
+/// Set in the id of a frame that is a mark of separate work, not a span.
+const MARK: u64 = 1 << 63;
+
+pub(crate) struct Engine {
+    pub(crate) timer: Timer,
+    pub(crate) reporter: Reporter,
+    pub(crate) works: Works,
+    /// Resources with waiters, and holds for waiters in other processes. An ended wait can only
+    /// show under a wait that is open, so with no audience it need not be remembered.
+    pub(crate) audience: CachePadded<AtomicUsize>,
+    pub(crate) dispatch: OnceLock<WeakDispatch>,
+    span_context: Option<fn() -> Option<SpanContext>>,
+}
+
+/// Makes instrumented calls look for a Layer, for as long as it lives.
+pub(crate) struct Presence(());
+
+impl Presence {
+    pub(crate) fn new() -> Self {
+        LAYERS.fetch_add(1, Relaxed);
+        Self(())
+    }
+}
+
+impl Drop for Presence {
+    fn drop(&mut self) {
+        LAYERS.fetch_sub(1, Relaxed);
+    }
+}
+
+/// The frame id of a mark, which counts as an open span while `lease` lasts.
+pub(crate) fn mark_id(lease: Lease) -> u64 {
+    MARK | u64::from(lease.slot) << 32 | u64::from(lease.serial)
+}
+
+impl Engine {
+    pub(crate) fn new(
+        timer: Timer,
+        reporter: Reporter,
+        span_context: Option<fn() -> Option<SpanContext>>,
+    ) -> Self {
+        let engine = Self {
+            timer,
+            works: Works::new(reporter.losses.clone()),
+            reporter,
+            audience: CachePadded::default(),
+            dispatch: OnceLock::new(),
+            span_context,
+        };
+        engine.refresh_time();
+        engine
+    }
+
+    #[inline(always)]
+    pub(crate) fn any_exists() -> bool {
+        LAYERS.load(Relaxed) != 0
+    }
+
+    pub(crate) fn refresh_time(&self) {
+        self.reporter.process.set_wall_offset(self.timer.refresh());
+    }
+
+    #[inline]
+    pub(crate) fn span_context(&self) -> Option<SpanContext> {
+        self.span_context?()
+    }
+
+    /// Whose a live hold is: a guard whose span has closed belongs to the caller.
+    ///
+    /// Looking a span up can finish closing it and so run other layers: hold no lock.
+    pub(crate) fn live_owner(&self, holder: &Holder) -> (Owner, Who) {
+        let dispatch = self.dispatch.get().and_then(WeakDispatch::upgrade);
+        let registry = dispatch.as_ref().and_then(|dispatch| dispatch.downcast_ref::<Registry>());
+        let mut who = holder.who();
+        for (index, &span) in holder.scope.spans.iter().take_while(|&&span| span != 0).enumerate() {
+            let is_open = match registry {
+                _ if span & MARK != 0 => {
+                    Lease { slot: ((span & !MARK) >> 32) as u32, serial: span as u32 }.is_current()
+                }
+                Some(registry) => registry.span_data(&Id::from_u64(span)).is_some_and(|data| {
+                    if index > 0 {
+                        who.span_name = Some(data.metadata().name());
+                    }
+                    true
+                }),
+                None => true,
+            };
+            if is_open {
+                return (Owner { task: holder.task, span }, who);
+            }
+        }
+        (Owner { task: holder.task, span: 0 }, who)
+    }
+}

@@ -1,0 +1,113 @@
+//! One task's ended waits, from which a hand-off picks those that delayed it.
+//!
+//! Which holds a task has is not known until it ends them, since a guard may have moved here. So
+//! waits are kept by task, and those that matter least are forgotten first.
+
+use std::sync::Arc;
+
+use super::work::{Owner, Path};
+use crate::base::time::{Interval, Nanos, prorate};
+use crate::trail::evidence::{Ended, Handoff};
+
+#[derive(Default)]
+pub(crate) struct History(Vec<Entry>);
+
+struct Entry {
+    path: Path,
+    wait: Arc<Ended>,
+    /// At or after the wait's end, and never before the previous entry's.
+    noted: Nanos,
+    just_before: Option<Box<Forgotten>>,
+}
+
+/// A run of forgotten waits. Their time is kept, so that it is not taken for the holder's own.
+struct Forgotten {
+    /// The spans that all of them were in.
+    path: Path,
+    during: Interval,
+    total: Nanos,
+}
+
+impl Forgotten {
+    fn join(run: &mut Option<Box<Self>>, next: Self) {
+        let Some(run) = run else { return *run = Some(Box::new(next)) };
+        let shared = run.path.iter().zip(&next.path).take_while(|(a, b)| a == b).count();
+        run.path.truncate(shared);
+        run.during = Interval::new(
+            run.during.start.min(next.during.start),
+            run.during.end.max(next.during.end),
+        );
+        run.total = run.during.len().min(run.total + next.total);
+    }
+}
+
+impl History {
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(crate) fn push(&mut self, path: Path, wait: Arc<Ended>, now: Nanos) {
+        let noted = self.0.last().map_or(now, |last| last.noted.max(now));
+        self.0.push(Entry { path, wait, noted, just_before: None });
+    }
+
+    /// Adds to `hold` the waits of `owner` that ended during it.
+    pub(crate) fn fill(&self, owner: Owner, hold: &mut Handoff) {
+        let during = hold.during;
+        let first = self.0.partition_point(|entry| entry.noted <= during.start);
+        for entry in &self.0[first..] {
+            if entry.wait.during.end > during.start && owner.includes(&entry.path) {
+                hold.waits.push(Arc::clone(&entry.wait));
+            }
+            if let Some(run) = entry.just_before.as_ref().filter(|run| owner.includes(&run.path)) {
+                hold.hidden +=
+                    prorate(run.total, run.during.within(during).len(), run.during.len());
+            }
+        }
+    }
+
+    /// For each wait, the most of any hold from its start until now that it could explain.
+    pub(crate) fn worths(&self, now: Nanos) -> impl Iterator<Item = f32> {
+        self.0.iter().map(move |entry| worth(entry, now))
+    }
+
+    /// Forgets the waits that are worth no more than `threshold`, and says how many those were.
+    pub(crate) fn forget(&mut self, threshold: f32, now: Nanos) -> usize {
+        let before = self.0.len();
+        let mut run = None;
+        self.0.retain_mut(|entry| {
+            if let Some(earlier) = entry.just_before.take() {
+                Forgotten::join(&mut run, *earlier);
+            }
+            let is_kept = worth(entry, now) > threshold;
+            if is_kept {
+                entry.just_before = run.take();
+            } else {
+                let during = entry.wait.during;
+                Forgotten::join(
+                    &mut run,
+                    Forgotten {
+                        path: std::mem::take(&mut entry.path),
+                        during,
+                        total: during.len(),
+                    },
+                );
+            }
+            is_kept
+        });
+        self.0.shrink_to(2 * self.0.len());
+        before - self.0.len()
+    }
+}
+
+fn worth(entry: &Entry, now: Nanos) -> f32 {
+    let during = entry.wait.during;
+    during.len() as f32 / (now - during.start).max(1) as f32
+}
+
+/// The worth that half of `worths` do not exceed.
+pub(crate) fn median(worths: impl Iterator<Item = f32>) -> f32 {
+    let mut worths: Vec<f32> = worths.collect();
+    let middle = worths.len() / 2;
+    if worths.is_empty() { 0.0 } else { *worths.select_nth_unstable_by(middle, f32::total_cmp).1 }
+}

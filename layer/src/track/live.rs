@@ -1,0 +1,285 @@
+//! Reads who blocks an open wait right now.
+//!
+//! Nothing is locked for the whole walk, so it may mix moments. That is harmless for waits that
+//! have stood for a while, and those are the ones that are reported.
+
+use std::cell::OnceCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::engine::Engine;
+use super::open_wait::{OpenWait, Place, Target};
+use super::queue::{Queue, Shape};
+use super::slot::Holder;
+use super::work::Owner;
+use crate::base::limits;
+use crate::base::party::Who;
+use crate::base::time::{Interval, LONG_AGO, Nanos};
+use crate::trail::evidence::{Cause, Ended, Handoff};
+
+/// One look at the live state. It reads each resource once, however many wait for it.
+pub(crate) struct Walk<'a> {
+    engine: &'a Engine,
+    now: Nanos,
+    holder_limit: usize,
+    /// The queue is kept so that its address is not used again.
+    views: FxHashMap<usize, (Arc<Queue>, Rc<View>)>,
+    /// The waits from the first to the one in hand.
+    path: Vec<*const OpenWait>,
+    hops_left: usize,
+}
+
+/// A resource at one moment.
+pub(crate) struct View {
+    /// Oldest first.
+    pub(crate) holders: Vec<LiveHolder>,
+    /// Whether `holders` are all that there are.
+    pub(crate) is_whole: bool,
+    pub(crate) last_release: Nanos,
+    last_whole_release: Nanos,
+    /// Permits that no known holder has; `None` if a holder must go for any waiter to get in.
+    free: Option<usize>,
+    /// A receive has made room for a sender that has not resumed.
+    pub(crate) has_room: bool,
+    first: Option<Arc<OpenWait>>,
+    first_wide: Option<Arc<OpenWait>>,
+}
+
+pub(crate) struct LiveHolder {
+    pub(crate) record: Holder,
+    work: OnceCell<HolderWork>,
+}
+
+pub(crate) struct HolderWork {
+    owner: Owner,
+    pub(crate) who: Who,
+    pub(crate) waits: Vec<Arc<OpenWait>>,
+    /// Its task has too many open waits for all to have been searched.
+    pub(crate) may_have_more: bool,
+}
+
+pub(crate) enum Blockers {
+    Holders(Rc<View>),
+    /// Permits are free, but go first to this waiter, which has been in the way since then.
+    Waiter(Arc<OpenWait>, Nanos),
+    Nobody,
+}
+
+impl<'a> Walk<'a> {
+    pub(crate) fn new(engine: &'a Engine, now: Nanos, holder_limit: usize) -> Self {
+        Self {
+            engine,
+            now,
+            holder_limit,
+            views: FxHashMap::default(),
+            path: Vec::new(),
+            hops_left: 0,
+        }
+    }
+
+    pub(crate) fn blockers(&mut self, wait: &OpenWait) -> Blockers {
+        let Some(place) = wait.place() else { return Blockers::Nobody };
+        let view = self.view(&place.queue);
+        if view.free.is_none_or(|free| free < place.permits as usize) {
+            return if view.holders.is_empty() {
+                Blockers::Nobody
+            } else {
+                Blockers::Holders(view)
+            };
+        }
+        let is_ahead =
+            |other: &&Arc<OpenWait>| other.place().is_some_and(|other| other.ticket < place.ticket);
+        if let Some(wide) = view.first_wide.as_ref().filter(is_ahead) {
+            return Blockers::Waiter(Arc::clone(wide), wide.start.max(view.last_whole_release));
+        }
+        // A lock's first waiter owns it even if it is never polled again.
+        match view.first.as_ref().filter(is_ahead) {
+            Some(first) if view.holders.is_empty() => {
+                Blockers::Waiter(Arc::clone(first), first.start.max(view.last_release))
+            }
+            _ => Blockers::Nobody,
+        }
+    }
+
+    /// Who a live holder is, and what it waits for.
+    pub(crate) fn work_of<'h>(&self, holder: &'h LiveHolder) -> &'h HolderWork {
+        holder.work.get_or_init(|| {
+            let (owner, who) = self.engine.live_owner(&holder.record);
+            let (mut waits, may_have_more) = self.engine.works.open_waits_of(owner);
+            // A shutdown signal or a next job is often awaited beside the real work, in a `select!`
+            // or by a future that is kept across a loop. Such a wait counts only if it began during
+            // the hold and there is no other.
+            let is_relay = |wait: &OpenWait| {
+                wait.place().is_some_and(|place| place.queue.shape == Shape::Relay)
+            };
+            let is_idle = |wait: &OpenWait| matches!(wait.target, Target::Idle);
+            waits.retain(|wait| {
+                wait.order > holder.record.order || !(is_relay(wait) || is_idle(wait))
+            });
+            let is_signal = |wait: &OpenWait| {
+                is_idle(wait)
+                    || wait.place().is_some_and(|place| {
+                        is_relay(wait) && place.queue.state.lock().holders.is_empty()
+                    })
+            };
+            if waits.iter().any(|wait| !is_signal(wait)) {
+                waits.retain(|wait| !is_signal(wait));
+            }
+            HolderWork { owner, who, waits, may_have_more }
+        })
+    }
+
+    /// The evidence behind `wait`, as if it ended now.
+    pub(crate) fn evidence(&mut self, wait: &OpenWait) -> Ended {
+        self.hops_left = limits::HOPS;
+        self.follow(wait, LONG_AGO)
+    }
+
+    /// The wide `wait` as a hold, if it is what keeps out the narrow waiters behind it.
+    pub(crate) fn barrier(&mut self, wait: &OpenWait) -> Option<Handoff> {
+        let view = self.view(&wait.place()?.queue);
+        let is_first = view.first_wide.as_deref().is_some_and(|first| std::ptr::eq(first, wait));
+        self.hops_left = limits::HOPS;
+        (is_first && view.free.is_some_and(|free| free > 0)).then(|| Handoff {
+            still_held: false,
+            ..self.waiter_as_hold(wait, wait.start.max(view.last_whole_release), LONG_AGO)
+        })
+    }
+
+    /// No wait above began before `floor`.
+    fn follow(&mut self, wait: &OpenWait, floor: Nanos) -> Ended {
+        let Some(place) = wait.place() else { return wait.until(self.now, wait.unexplained()) };
+        if self.hops_left == 0 {
+            return wait.until(self.now, Cause::Unexplored);
+        }
+        let blockers = self.blockers(wait);
+        let floor = floor.max(wait.start);
+        let state = place.queue.state.lock();
+        // With nobody in the way, the last hand-off was to this waiter.
+        let handed_off =
+            state.last_release_during(place).filter(|_| matches!(blockers, Blockers::Nobody));
+        let end = handed_off.map_or(self.now, |at| at.min(self.now));
+        let mut turns = state.turns(wait, place, end, true);
+        drop(state);
+        turns.logical_time = self.engine.reporter.process.time();
+
+        self.path.push(wait);
+        match blockers {
+            Blockers::Holders(view) => {
+                for holder in view.holders.iter().take(limits::NAMED_HOLDERS) {
+                    turns.holds.push(Arc::new(self.live_hold(holder, place, &view, floor)));
+                    if self.hops_left == 0 {
+                        break;
+                    }
+                }
+            }
+            Blockers::Waiter(ahead, since) => {
+                turns.holds.push(Arc::new(self.waiter_as_hold(&ahead, since, floor)))
+            }
+            Blockers::Nobody => {}
+        }
+        self.path.pop();
+        wait.until(end, Cause::Queue(turns))
+    }
+
+    fn live_hold(
+        &mut self,
+        holder: &LiveHolder,
+        place: &Place,
+        view: &View,
+        floor: Nanos,
+    ) -> Handoff {
+        self.hops_left = self.hops_left.saturating_sub(1);
+        let work = self.work_of(holder);
+        // Any one permit would do for a narrow waiter, so a holder is in its way only since the
+        // last turn. A permit that is never returned is then not blamed while others turn over.
+        let in_the_way = if place.permits == 1 {
+            holder.record.since.max(view.last_release)
+        } else {
+            holder.record.since
+        };
+        let mut hold = Handoff {
+            holder: work.who,
+            during: Interval::new(in_the_way.max(floor), self.now),
+            held: (self.now - holder.record.since).max(0),
+            still_held: true,
+            may_have_moved: holder.record.movable,
+            ..Handoff::default()
+        };
+        self.engine.works.fill(work.owner, &mut hold);
+        for wait in &work.waits {
+            self.add_open_wait(&mut hold, wait);
+        }
+        hold
+    }
+
+    fn waiter_as_hold(&mut self, wait: &OpenWait, since: Nanos, floor: Nanos) -> Handoff {
+        self.hops_left = self.hops_left.saturating_sub(1);
+        let mut hold = Handoff {
+            holder: wait.who,
+            during: Interval::new(since.max(floor), self.now),
+            held: (self.now - since).max(0),
+            still_held: true,
+            ..Handoff::default()
+        };
+        self.add_open_wait(&mut hold, wait);
+        hold
+    }
+
+    fn add_open_wait(&mut self, hold: &mut Handoff, wait: &OpenWait) {
+        if !self.path.contains(&std::ptr::from_ref(wait)) {
+            let ended = self.follow(wait, hold.during.start);
+            if ended.during.end > hold.during.start {
+                hold.waits.push(Arc::new(ended));
+            }
+        }
+    }
+
+    fn view(&mut self, queue: &Arc<Queue>) -> Rc<View> {
+        let limit = self.holder_limit;
+        let (_, view) = (self.views.entry(Arc::as_ptr(queue).addr()))
+            .or_insert_with(|| (Arc::clone(queue), Rc::new(View::of(queue, limit))));
+        Rc::clone(view)
+    }
+}
+
+impl View {
+    fn of(queue: &Queue, holder_limit: usize) -> Self {
+        let state = queue.state.lock();
+        let mut current = state.holders.iter().copied().filter(|lease| lease.is_current());
+        let mut leases: Vec<_> = current.by_ref().take(holder_limit).collect();
+        let is_whole = current.next().is_none();
+        let capacity = state.capacity;
+        let mut view = Self {
+            holders: Vec::new(),
+            is_whole,
+            last_release: state.releases.last,
+            last_whole_release: state.last_whole_release.unwrap_or(LONG_AGO),
+            free: None,
+            has_room: state.granted > 0,
+            first: state.waiters.first().cloned(),
+            first_wide: state.wide_waiters.first().cloned(),
+        };
+        drop(state);
+
+        leases.sort_unstable();
+        leases.dedup();
+        let records = leases
+            .into_iter()
+            .filter_map(|lease| lease.holder())
+            .filter(|record| record.permits > 0);
+        view.holders = records.map(|record| LiveHolder { record, work: OnceCell::new() }).collect();
+        view.holders.sort_by_key(|holder| (holder.record.since, holder.record.order));
+        let held = view
+            .holders
+            .iter()
+            .fold(0, |sum: usize, holder| sum.saturating_add(holder.record.permits as usize));
+        let is_counted = matches!(queue.shape, Shape::Mutex | Shape::Permits) && capacity > 0;
+        // Unread holders fill a pool, but no number of readers fills a read-write lock.
+        let may_be_full = !is_whole && view.first_wide.is_none();
+        view.free = (is_counted && !may_be_full).then(|| capacity.saturating_sub(held));
+        view
+    }
+}

@@ -1,0 +1,134 @@
+//! A wait that has not ended, as other threads see it.
+
+use std::sync::{Arc, OnceLock};
+
+use super::queue::Queue;
+use super::work::Work;
+use crate::base::atomic::{AtomicU8, Ordering::Relaxed};
+use crate::base::name::Name;
+use crate::base::party::Who;
+use crate::base::time::{Interval, Nanos};
+use crate::report::Reporter;
+use crate::report::tally::{StallLabels, Tally};
+use crate::trail::Kind;
+use crate::trail::evidence::{Cause, Ended};
+
+pub(crate) const REPLY: &str = "reply";
+
+pub(crate) struct OpenWait {
+    pub(crate) work: Work,
+    pub(crate) who: Who,
+    pub(crate) start: Nanos,
+    /// See `Holder::order`.
+    pub(crate) order: Nanos,
+    pub(crate) target: Target,
+    marks: AtomicU8,
+    /// How the stall gauge counts it, once the watchdog has found it stalled.
+    pub(crate) stall: OnceLock<Box<StallLabels>>,
+}
+
+pub(crate) enum Target {
+    Local(Place),
+    /// A resource that another process holds.
+    Remote(Name),
+    /// A call to the peer of this name.
+    Call(Name),
+    /// A receive on an empty channel.
+    Idle,
+}
+
+/// A place in a local resource's queue.
+pub(crate) struct Place {
+    pub(crate) queue: Arc<Queue>,
+    pub(crate) ticket: u64,
+    pub(crate) permits: u32,
+    /// How many holds on the resource had ended when the wait began.
+    pub(crate) releases_before: u64,
+}
+
+/// What has happened to a wait.
+#[derive(Clone, Copy)]
+#[repr(u8)]
+pub(crate) enum Mark {
+    Ended = 1,
+    StallReported = 1 << 1,
+    InPossibleCycle = 1 << 2,
+    InDeadlock = 1 << 3,
+}
+
+impl OpenWait {
+    pub(crate) fn new(work: Work, who: Who, start: Nanos, order: Nanos, target: Target) -> Self {
+        Self { work, who, start, order, target, marks: AtomicU8::new(0), stall: OnceLock::new() }
+    }
+
+    pub(crate) fn is(&self, mark: Mark) -> bool {
+        self.marks.load(Relaxed) & mark as u8 != 0
+    }
+
+    pub(crate) fn mark(&self, mark: Mark) {
+        self.marks.fetch_or(mark as u8, Relaxed);
+    }
+
+    pub(crate) fn place(&self) -> Option<&Place> {
+        match &self.target {
+            Target::Local(place) => Some(place),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn leave_queue(&self) {
+        if let Some(place) = self.place() {
+            place.queue.leave(&mut place.queue.state.lock(), place);
+        }
+    }
+
+    pub(crate) fn kind(&self) -> Kind {
+        match &self.target {
+            Target::Local(place) => place.queue.shape.kind(),
+            Target::Remote(_) => Kind::Held,
+            Target::Call(_) => Kind::Relay,
+            Target::Idle => Kind::Idle,
+        }
+    }
+
+    pub(crate) fn resource(&self) -> Name {
+        match &self.target {
+            Target::Local(place) => place.queue.name.clone(),
+            Target::Remote(resource) => resource.clone(),
+            Target::Call(_) => Name::new_static(REPLY),
+            Target::Idle => Name::new_static("message"),
+        }
+    }
+
+    /// Whether the wait can have a report and metrics of its own.
+    pub(crate) fn is_reportable(&self) -> bool {
+        self.kind() == Kind::Held && !self.place().is_some_and(|place| place.queue.muted)
+    }
+
+    /// Calls `f` with the totals that the wait counts towards.
+    pub(crate) fn with_tally<R>(&self, reporter: &Reporter, f: impl FnOnce(&Tally) -> R) -> R {
+        match self.place().and_then(|place| place.queue.tally(reporter)) {
+            Some(tally) => f(tally),
+            None => f(&reporter.tallies.of(&self.resource())),
+        }
+    }
+
+    /// The cause of a wait for which there is neither a queue nor a stamp.
+    pub(crate) fn unexplained(&self) -> Cause {
+        match &self.target {
+            Target::Call(peer) => Cause::Peer(peer.clone()),
+            _ => Cause::Unknown,
+        }
+    }
+
+    /// This wait as evidence, up to `end`.
+    pub(crate) fn until(&self, end: Nanos, cause: Cause) -> Ended {
+        Ended::new(
+            self.resource(),
+            self.kind(),
+            self.who.site,
+            Interval::new(self.start, end.max(self.start)),
+            cause,
+        )
+    }
+}

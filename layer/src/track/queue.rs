@@ -1,0 +1,255 @@
+//! What a resource keeps once somebody has waited for it.
+//!
+//! Every resource is a count of permits. A mutex has one; a reader takes one of many, and a writer
+//! takes them all. A waiter for several is *wide*: while it queues it keeps out those behind it,
+//! even when permits are free.
+
+use std::sync::{Arc, OnceLock};
+
+use super::engine::Engine;
+use super::line::Line;
+use super::open_wait::{OpenWait, Place};
+use super::slot::Lease;
+use super::turns::EndedHolds;
+use super::work::Owner;
+use crate::base::Mutex;
+use crate::base::atomic::AtomicBool;
+use crate::base::atomic::Ordering::{Relaxed, SeqCst};
+use crate::base::name::Name;
+use crate::base::party::Who;
+use crate::base::time::{Interval, LONG_AGO, Nanos};
+use crate::report::Reporter;
+use crate::report::tally::Tally;
+use crate::trail::Kind;
+use crate::trail::evidence::{Handoff, Releases, Turns};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Shape {
+    Mutex,
+    /// A read-write lock, a semaphore, or a resource named by span fields.
+    Permits,
+    /// A bounded channel: its receiver holds it for good, and each receive is a hand-off.
+    Channel,
+    /// A oneshot or a task's result.
+    Relay,
+}
+
+impl Shape {
+    pub(crate) fn kind(self) -> Kind {
+        if self == Self::Relay { Kind::Relay } else { Kind::Held }
+    }
+}
+
+pub(crate) struct Queue {
+    pub(crate) name: Name,
+    pub(crate) shape: Shape,
+    pub(crate) muted: bool,
+    has_waiters: AtomicBool,
+    /// With the process that it belongs to: a static lock can outlive a Layer.
+    tally: OnceLock<(u64, Arc<Tally>)>,
+    pub(crate) state: Mutex<State>,
+}
+
+#[derive(Default)]
+pub(crate) struct State {
+    /// The Layer of the present waiters.
+    engine: Option<Arc<Engine>>,
+    /// Zero if unknown.
+    pub(crate) capacity: usize,
+    pub(crate) waiters: Line<Arc<OpenWait>>,
+    pub(crate) wide_waiters: Line<Arc<OpenWait>>,
+    next_ticket: u64,
+    /// While anybody waits, all live holders, among stale leases and repeats.
+    pub(crate) holders: Vec<Lease>,
+    purge_holders_at: usize,
+    ended: EndedHolds,
+    /// Wide holds counted from when they began to queue, for the narrow waiters behind them.
+    barriers: EndedHolds,
+    release_count: u64,
+    pub(crate) releases: Releases,
+    /// When a holder of every permit last let go.
+    pub(crate) last_whole_release: Option<Nanos>,
+    logical_time: u64,
+    /// A channel's receiving task, and since when it has been the only one.
+    receiver: Option<(u64, Nanos)>,
+    /// Senders for whom a receive has made room, and who have not yet resumed.
+    pub(crate) granted: usize,
+}
+
+/// A hold as it ends.
+pub(crate) struct Release {
+    pub(crate) owner: Owner,
+    pub(crate) who: Who,
+    pub(crate) permits: u32,
+    pub(crate) since: Nanos,
+    pub(crate) asked: Nanos,
+}
+
+impl Queue {
+    pub(crate) fn new(name: Name, shape: Shape, muted: bool) -> Self {
+        Self {
+            name,
+            shape,
+            muted,
+            has_waiters: AtomicBool::new(false),
+            tally: OnceLock::new(),
+            state: Mutex::default(),
+        }
+    }
+
+    /// A holder publishes itself and then asks this; a waiter sets it and then looks for holders.
+    /// Both are sequentially consistent, so one of them always sees the other.
+    #[inline]
+    pub(crate) fn has_waiters(&self) -> bool {
+        self.has_waiters.load(SeqCst)
+    }
+
+    /// Whether it has one holder at a time.
+    pub(crate) fn is_single(&self) -> bool {
+        self.shape != Shape::Permits
+    }
+
+    pub(crate) fn tally(&self, reporter: &Reporter) -> Option<&Tally> {
+        let instance = reporter.process.node.instance;
+        let (owner, tally) = self.tally.get_or_init(|| (instance, reporter.tallies.of(&self.name)));
+        (*owner == instance).then_some(tally)
+    }
+
+    /// Queues the wait that `open` makes of its place. `None` if another Layer's waiters are here.
+    pub(crate) fn join(
+        self: &Arc<Self>,
+        engine: &Arc<Engine>,
+        permits: u32,
+        first_waiter: impl FnOnce(&mut State),
+        open: impl FnOnce(Place) -> OpenWait,
+    ) -> Option<Arc<OpenWait>> {
+        let mut state = self.state.lock();
+        match &state.engine {
+            Some(known) if Arc::ptr_eq(known, engine) => {}
+            Some(_) => return None,
+            None => {
+                state.engine = Some(Arc::clone(engine));
+                engine.audience.fetch_add(1, Relaxed);
+                self.has_waiters.store(true, SeqCst);
+                first_waiter(&mut state);
+            }
+        }
+        state.next_ticket += 1;
+        let ticket = state.next_ticket;
+        let wait = Arc::new(open(Place {
+            queue: Arc::clone(self),
+            ticket,
+            permits,
+            releases_before: state.release_count,
+        }));
+        state.waiters.join(ticket, Arc::clone(&wait));
+        if permits > 1 {
+            state.wide_waiters.join(ticket, Arc::clone(&wait));
+        }
+        Some(wait)
+    }
+
+    pub(crate) fn leave(&self, state: &mut State, place: &Place) {
+        state.waiters.leave(place.ticket);
+        if place.permits > 1 {
+            state.wide_waiters.leave(place.ticket);
+        }
+        state.granted = state.granted.saturating_sub(1);
+        if state.waiters.is_empty() {
+            self.has_waiters.store(false, Relaxed);
+            if let Some(engine) = state.engine.take() {
+                engine.audience.fetch_sub(1, Relaxed);
+            }
+            state.ended.clear();
+            state.barriers.clear();
+            (state.releases, state.last_whole_release, state.receiver) = Default::default();
+        }
+    }
+
+    /// Records a hand-off for the present waiters. `release` is `None` when permits appear from
+    /// nowhere, or from a holder that is not known.
+    pub(crate) fn hand_off(&self, release: Option<Release>) {
+        let mut state = self.state.lock();
+        let state = &mut *state;
+        let (Some(engine), Some(oldest)) = (&state.engine, state.waiters.first()) else { return };
+        let (now, oldest_start) = (engine.timer.now(), oldest.start);
+        state.release_count += 1;
+        state.logical_time = engine.reporter.process.tick();
+        let previous = state.releases.last;
+        state.releases = Releases { last: now, previous };
+        state.granted =
+            state.waiters.len().min(state.granted + usize::from(self.shape == Shape::Channel));
+        let Some(mut release) = release else { return };
+
+        if self.shape == Shape::Channel {
+            // One receiver's turns are one hold, or a slow receiver would pass for a convoy.
+            let (task, since) = state.receiver.unwrap_or((release.owner.task, LONG_AGO));
+            release.since = if task == release.owner.task { since } else { previous };
+            state.receiver = Some((release.owner.task, release.since));
+        }
+        let hold_since = |since: Nanos| {
+            let during = Interval::new(since.max(oldest_start), now);
+            let held = if since == LONG_AGO { during.len() } else { now - since.min(now) };
+            let mut hold = Handoff { holder: release.who, during, held, ..Handoff::default() };
+            engine.works.fill(release.owner, &mut hold);
+            Arc::new(hold)
+        };
+        state.ended.push(state.release_count, hold_since(release.since), oldest_start);
+        if release.permits > 1 && release.permits as usize >= state.capacity {
+            let queued = release.asked.max(state.last_whole_release.unwrap_or(LONG_AGO));
+            state.barriers.push(state.release_count, hold_since(queued), oldest_start);
+            state.last_whole_release = Some(now);
+        }
+    }
+}
+
+impl State {
+    pub(crate) fn add_holder(&mut self, lease: Lease) {
+        if self.holders.len() >= self.purge_holders_at {
+            self.holders.retain(|lease| lease.is_current());
+            self.holders.sort_unstable();
+            self.holders.dedup();
+            self.purge_holders_at = 2 * self.holders.len() + 8;
+            self.holders.shrink_to(self.purge_holders_at);
+        }
+        self.holders.push(lease);
+    }
+
+    /// The holds that ended during `wait`, which lasted until `end`.
+    pub(crate) fn turns(
+        &self,
+        wait: &OpenWait,
+        place: &Place,
+        end: Nanos,
+        for_later_waiters: bool,
+    ) -> Turns {
+        let count = u32::try_from(self.release_count - place.releases_before).unwrap_or(u32::MAX);
+        let mut turns = Turns {
+            count,
+            releases: self.releases,
+            logical_time: self.logical_time,
+            ..Turns::default()
+        };
+        let window = Interval::new(wait.start, end);
+        self.ended.pick(place.releases_before, window, for_later_waiters, &mut turns);
+        // Last, so that a barrier wins a tie with a hold that it queued behind.
+        if place.permits == 1 || turns.holds.is_empty() {
+            self.barriers.pick(place.releases_before, window, for_later_waiters, &mut turns);
+        }
+        turns
+    }
+
+    /// When the resource was last handed off, if that was during the wait at `place`.
+    pub(crate) fn last_release_during(&self, place: &Place) -> Option<Nanos> {
+        (self.release_count > place.releases_before).then_some(self.releases.last)
+    }
+
+    /// Records that a wide waiter, which kept the others out, has given up.
+    pub(crate) fn barrier_lifted(&mut self, barrier: Handoff, logical_time: u64) {
+        let Some(oldest) = self.waiters.first() else { return };
+        self.release_count += 1;
+        self.logical_time = logical_time;
+        self.releases = Releases { last: barrier.during.end, previous: self.releases.last };
+        self.barriers.push(self.release_count, Arc::new(barrier), oldest.start);
+    }
+}

@@ -1,0 +1,57 @@
+//! The process's monotonic clock, precise and coarse, or one that a test supplies.
+
+use std::sync::LazyLock;
+use std::time::{Duration, Instant, SystemTime};
+
+use crossbeam_utils::CachePadded;
+
+use crate::base::atomic::{AtomicI64, Ordering::Relaxed};
+use crate::base::time::{Nanos, nanos};
+
+static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+pub(crate) struct Simulated {
+    pub(crate) start: SystemTime,
+    pub(crate) elapsed: Box<dyn Fn() -> Duration + Send + Sync>,
+}
+
+pub(crate) struct Timer {
+    simulated: Option<Simulated>,
+    coarse: CachePadded<AtomicI64>,
+}
+
+impl Timer {
+    pub(crate) fn new(simulated: Option<Simulated>) -> Self {
+        Self { simulated, coarse: CachePadded::default() }
+    }
+
+    pub(crate) fn is_simulated(&self) -> bool {
+        self.simulated.is_some()
+    }
+
+    #[inline]
+    pub(crate) fn now(&self) -> Nanos {
+        nanos(self.simulated.as_ref().map_or_else(|| EPOCH.elapsed(), |clock| (clock.elapsed)()))
+    }
+
+    /// The time of the last [`refresh`](Self::refresh): enough for a hold that nobody waits for.
+    #[inline]
+    pub(crate) fn coarse(&self) -> Nanos {
+        if self.simulated.is_some() { self.now() } else { self.coarse.load(Relaxed) }
+    }
+
+    /// Moves the coarse clock on, and returns Unix time less monotonic time.
+    pub(crate) fn refresh(&self) -> Nanos {
+        let unix = |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).map_or(0, nanos);
+        if let Some(clock) = &self.simulated {
+            return unix(clock.start);
+        }
+        // Being descheduled between the readings would shift every span, so the tightest of a few wins.
+        let read = |_| {
+            let (before, wall, after) = (self.now(), unix(SystemTime::now()), self.now());
+            self.coarse.store(after, Relaxed);
+            (after - before, wall - after)
+        };
+        (0..2).map(read).min().map_or(0, |(_, offset)| offset)
+    }
+}

@@ -1,0 +1,54 @@
+//! The ended holds of one resource that some waiter may yet follow.
+
+use std::sync::Arc;
+
+use crate::base::limits;
+use crate::base::time::{Interval, Nanos};
+use crate::trail::evidence::{Handoff, Turns};
+
+/// A hold that is no longer than a later one can never cover most of a wait, so only ever shorter
+/// holds are kept: about log n of n, however long the queue.
+#[derive(Default)]
+pub(crate) struct EndedHolds(Vec<(u64, Arc<Handoff>)>);
+
+impl EndedHolds {
+    /// `release` numbers the hand-offs; no waiter began before `oldest_start`.
+    pub(crate) fn push(&mut self, release: u64, hold: Arc<Handoff>, oldest_start: Nanos) {
+        while self.0.last().is_some_and(|(_, last)| last.during.len() <= hold.during.len()) {
+            self.0.pop();
+        }
+        if self.0.first().is_some_and(|(_, first)| first.during.end < oldest_start) {
+            self.0.retain(|(_, kept)| kept.during.end >= oldest_start);
+        }
+        if self.0.len() >= limits::REMEMBERED_HOLDS {
+            self.0.pop();
+        }
+        self.0.push((release, hold));
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    /// Adds the hold that covers most of `window`, among those after `releases_before`. With
+    /// `for_later_waiters` it also adds the next best, for a wait above that began later.
+    pub(crate) fn pick(
+        &self,
+        releases_before: u64,
+        window: Interval,
+        for_later_waiters: bool,
+        turns: &mut Turns,
+    ) {
+        let during = &self.0[self.0.partition_point(|(release, _)| *release <= releases_before)..];
+        let Some(best) =
+            (0..during.len()).max_by_key(|&index| during[index].1.during.within(window).len())
+        else {
+            return;
+        };
+        let count = if for_later_waiters { 4 } else { 1 };
+        turns.holds.extend(during[best..].iter().take(count).map(|(_, hold)| Arc::clone(hold)));
+        if for_later_waiters && during.len() > best + count {
+            turns.holds.extend(during.last().map(|(_, hold)| Arc::clone(hold)));
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Each task's open and ended waits.
+
+use std::sync::Arc;
+
+use crossbeam_utils::CachePadded;
+use rustc_hash::FxHashMap;
+
+use super::history::{History, median};
+use super::line::Line;
+use super::open_wait::OpenWait;
+use super::work::Owner;
+use crate::base::time::Nanos;
+use crate::base::{Mutex, limits};
+use crate::report::counters::{DropCause, Losses};
+use crate::trail::evidence::{Ended, Handoff};
+
+const SHARDS: usize = 16;
+
+pub(crate) struct Works {
+    shards: [CachePadded<Mutex<Shard>>; SHARDS],
+    losses: Arc<Losses>,
+}
+
+#[derive(Default)]
+struct Shard {
+    tasks: FxHashMap<u64, Task>,
+    next_ticket: u64,
+    open: usize,
+    remembered: usize,
+    /// Tasks with nothing to remember are swept out when there are this many in all.
+    sweep_at: usize,
+}
+
+#[derive(Default)]
+struct Task {
+    open: Line<Arc<OpenWait>>,
+    ended: History,
+}
+
+impl Works {
+    pub(crate) fn new(losses: Arc<Losses>) -> Self {
+        Self { shards: Default::default(), losses }
+    }
+
+    fn shard(&self, task: u64) -> &Mutex<Shard> {
+        // Tasks that are spawned in a regular pattern must still spread out.
+        &self.shards[(task.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize % SHARDS]
+    }
+
+    /// Registers a wait and gives its ticket, unless too many are open.
+    pub(crate) fn open(&self, wait: &Arc<OpenWait>) -> Option<u64> {
+        let mut shard = self.shard(wait.work.task).lock();
+        if shard.open >= limits::OPEN_WAITS / SHARDS {
+            self.losses.add(DropCause::WaitLimit, 1);
+            return None;
+        }
+        if shard.tasks.len() >= shard.sweep_at {
+            shard.sweep();
+        }
+        shard.open += 1;
+        shard.next_ticket += 1;
+        let ticket = shard.next_ticket;
+        shard.tasks.entry(wait.work.task).or_default().open.join(ticket, Arc::clone(wait));
+        Some(ticket)
+    }
+
+    /// Ends a wait, and remembers `ended` for the holds that it may have delayed.
+    pub(crate) fn close(
+        &self,
+        wait: &OpenWait,
+        ticket: u64,
+        ended: Option<Arc<Ended>>,
+        now: Nanos,
+    ) {
+        let mut shard = self.shard(wait.work.task).lock();
+        let shard = &mut *shard;
+        let Some(task) = shard.tasks.get_mut(&wait.work.task) else { return };
+        shard.open -= usize::from(task.open.leave(ticket).is_some());
+        let Some(ended) = ended else { return };
+
+        task.ended.push(wait.work.path.clone(), ended, now);
+        shard.remembered += 1;
+        let mut forgotten = 0;
+        if task.ended.len() > limits::HISTORY_PER_TASK {
+            forgotten = task.ended.forget(median(task.ended.worths(now)), now);
+        } else if shard.remembered > limits::HISTORY / SHARDS {
+            let threshold = median(shard.tasks.values().flat_map(|task| task.ended.worths(now)));
+            forgotten =
+                shard.tasks.values_mut().map(|task| task.ended.forget(threshold, now)).sum();
+        }
+        shard.remembered -= forgotten;
+        self.losses.add(DropCause::HistoryLimit, forgotten);
+    }
+
+    /// Adds to `hold` the waits of `owner` that ended during it.
+    pub(crate) fn fill(&self, owner: Owner, hold: &mut Handoff) {
+        if let Some(task) = self.shard(owner.task).lock().tasks.get(&owner.task) {
+            task.ended.fill(owner, hold);
+        }
+    }
+
+    /// The open waits of `owner`, and whether its task has too many to be sure that these are all.
+    pub(crate) fn open_waits_of(&self, owner: Owner) -> (Vec<Arc<OpenWait>>, bool) {
+        let shard = self.shard(owner.task).lock();
+        let Some(task) = shard.tasks.get(&owner.task) else { return (Vec::new(), false) };
+        let newest = task.open.iter().rev().take(limits::WAITS_SEARCHED_PER_TASK);
+        let waits = newest.filter(|wait| owner.includes(&wait.work.path)).cloned().collect();
+        (waits, task.open.len() > limits::WAITS_SEARCHED_PER_TASK)
+    }
+
+    /// Every open wait that began by `latest_start`, oldest first.
+    pub(crate) fn open_since(&self, latest_start: Nanos) -> Vec<Arc<OpenWait>> {
+        let mut waits: Vec<Arc<OpenWait>> = Vec::new();
+        for shard in &self.shards {
+            let shard = shard.lock();
+            if shard.open > 0 {
+                let open = shard.tasks.values().flat_map(|task| task.open.iter());
+                waits.extend(open.filter(|wait| wait.start <= latest_start).cloned());
+            }
+        }
+        waits.sort_by_cached_key(|wait| (wait.start, wait.order));
+        waits
+    }
+
+    pub(crate) fn open_count(&self) -> usize {
+        self.shards.iter().map(|shard| shard.lock().open).sum()
+    }
+}
+
+impl Shard {
+    fn sweep(&mut self) {
+        self.tasks.retain(|_, task| !task.open.is_empty() || task.ended.len() > 0);
+        self.sweep_at = 2 * self.tasks.len() + 128;
+        self.tasks.shrink_to(2 * self.sweep_at);
+    }
+}

@@ -1,0 +1,116 @@
+//! What ended waits and holds leave behind. It is shared between waiters unclipped, because each
+//! of them began at its own time.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::{Kind, Trail};
+use crate::base::name::Name;
+use crate::base::party::{Site, Who};
+use crate::base::time::{Interval, LONG_AGO, Nanos};
+
+/// A hold in this process, up to its hand-off or, if it is still held, up to now.
+#[derive(Debug, Default)]
+pub(crate) struct Handoff {
+    pub(crate) holder: Who,
+    pub(crate) during: Interval,
+    pub(crate) held: Nanos,
+    /// The waits of the holder's work that ended during the hold.
+    pub(crate) waits: Vec<Arc<Ended>>,
+    /// Time in waits that were too many to keep.
+    pub(crate) hidden: Nanos,
+    pub(crate) still_held: bool,
+    pub(crate) may_have_moved: bool,
+}
+
+/// A wait in this process, up to its hand-off, its cancellation or now.
+#[derive(Clone, Debug)]
+pub(crate) struct Ended {
+    pub(crate) resource: Name,
+    pub(crate) kind: Kind,
+    pub(crate) asked_at: Option<Site>,
+    pub(crate) during: Interval,
+    pub(crate) cause: Cause,
+    /// An upper bound on the hops behind it.
+    pub(crate) weight: usize,
+}
+
+impl Ended {
+    pub(crate) fn new(
+        resource: Name,
+        kind: Kind,
+        asked_at: Option<Site>,
+        during: Interval,
+        cause: Cause,
+    ) -> Self {
+        let behind =
+            |hold: &Arc<Handoff>| 1 + hold.waits.iter().map(|wait| wait.weight).sum::<usize>();
+        let weight = match &cause {
+            Cause::Queue(turns) => turns.holds.iter().map(behind).sum(),
+            Cause::Explained(trail) => trail.links.len(),
+            Cause::Unknown | Cause::Unexplored | Cause::Peer(_) => 1,
+        };
+        Self { resource, kind, asked_at, during, cause, weight }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Cause {
+    Unknown,
+    /// There is more to know, but a limit was reached.
+    Unexplored,
+    /// A call that brought no stamp.
+    Peer(Name),
+    Queue(Turns),
+    /// From a stamp, or from evidence that grew too large to keep.
+    Explained(Trail),
+}
+
+/// The holders of a local resource during one wait.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Turns {
+    /// The live holders, and the ended holds that cover most of the wait or of some last part of it.
+    pub(crate) holds: SmallVec<[Arc<Handoff>; 3]>,
+    /// Holds that ended during the wait.
+    pub(crate) count: u32,
+    pub(crate) releases: Releases,
+    pub(crate) logical_time: u64,
+}
+
+/// When a resource was last handed off, and the time before.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Releases {
+    pub(crate) last: Nanos,
+    pub(crate) previous: Nanos,
+}
+
+impl Default for Releases {
+    fn default() -> Self {
+        Self { last: LONG_AGO, previous: LONG_AGO }
+    }
+}
+
+impl Turns {
+    /// The ended hold that covers most of `window`, unless a live one covers as much.
+    pub(crate) fn longest_ended(&self, window: Interval) -> Option<&Handoff> {
+        let longest = self.holds.iter().max_by_key(|hold| {
+            (hold.during.within(window).len(), hold.still_held, hold.during.end)
+        })?;
+        (!longest.still_held).then_some(longest)
+    }
+
+    pub(crate) fn live(&self) -> impl Iterator<Item = &Handoff> {
+        self.holds.iter().map(Arc::as_ref).filter(|hold| hold.still_held)
+    }
+
+    /// Several holders, with none covering half of `window`.
+    pub(crate) fn is_convoy(&self, window: Interval) -> bool {
+        let ended = [self.releases.last, self.releases.previous]
+            .into_iter()
+            .filter(|&at| at > window.start)
+            .count();
+        ended + self.live().count() > 1
+            && self.holds.iter().all(|hold| hold.during.within(window).len() * 2 < window.len())
+    }
+}

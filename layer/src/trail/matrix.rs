@@ -1,0 +1,87 @@
+//! One wait's matrix: which node ended a chain of which length, and when.
+
+use std::cmp::Reverse;
+
+use crate::base::party::Node;
+use crate::base::time::{LONG_AGO, Nanos};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Entry {
+    pub(crate) depth: u16,
+    pub(crate) node: Node,
+    /// The node's logical time at the hand-off.
+    pub(crate) time: u64,
+    /// The hand-off on this process's clock.
+    pub(crate) at: Nanos,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Matrix {
+    pub(crate) entries: Vec<Entry>,
+    /// The latest hand-off that fell past the last row.
+    pub(crate) overflow: Option<Nanos>,
+}
+
+impl Matrix {
+    pub(crate) fn depth(&self) -> u16 {
+        self.entries.iter().map(|entry| entry.depth).max().unwrap_or(0)
+    }
+
+    pub(crate) fn add(&mut self, depth: u16, node: &Node, time: u64, at: Nanos) {
+        self.entries.push(Entry { depth, node: node.clone(), time, at });
+    }
+
+    /// Merges in, `rows` further down, what `other` handed off after `floor`.
+    pub(crate) fn merge(&mut self, other: &Self, rows: u16, floor: Nanos) {
+        for entry in other.entries.iter().filter(|entry| entry.at > floor) {
+            self.add(entry.depth.saturating_add(rows), &entry.node, entry.time, entry.at);
+        }
+        self.overflow = self.overflow.max(other.overflow.filter(|&at| at > floor));
+    }
+
+    /// Keeps the latest hand-off of each (depth, node), in that order.
+    pub(crate) fn compact(&mut self) {
+        self.entries.sort_unstable_by(|a, b| {
+            (a.depth, &a.node, b.time, b.at).cmp(&(b.depth, &b.node, a.time, a.at))
+        });
+        self.entries.dedup_by(|next, kept| next.depth == kept.depth && next.node == kept.node);
+    }
+
+    pub(crate) fn move_down(&mut self) {
+        for entry in &mut self.entries {
+            entry.depth = entry.depth.saturating_add(1);
+        }
+    }
+
+    pub(crate) fn shift_times(&mut self, by: Nanos) {
+        for entry in &mut self.entries {
+            entry.at += by;
+        }
+        self.overflow = self.overflow.map(|at| at + by);
+    }
+
+    pub(crate) fn limit_rows(&mut self, rows: u16) {
+        let fallen =
+            self.entries.iter().filter(|entry| entry.depth > rows).map(|entry| entry.at).max();
+        self.overflow = self.overflow.max(fallen);
+        self.entries.retain(|entry| entry.depth <= rows);
+    }
+
+    /// Orders the cells by worth, and says how many decide the length. Those are the cells that
+    /// no other is both as deep and as late as: wherever a waiter clips, one of them is deepest.
+    pub(crate) fn rank(&mut self) -> usize {
+        self.entries.sort_by_key(|entry| Reverse((entry.depth, entry.at)));
+        let mut latest = LONG_AGO;
+        let (mut decisive, mut rest): (Vec<Entry>, Vec<Entry>) =
+            self.entries.drain(..).partition(|entry| {
+                let is_latest = entry.at > latest;
+                latest = latest.max(entry.at);
+                is_latest
+            });
+        let count = decisive.len();
+        rest.sort_by_key(|entry| Reverse(entry.at));
+        decisive.append(&mut rest);
+        self.entries = decisive;
+        count
+    }
+}

@@ -1,0 +1,117 @@
+//! Works out chains: pure logic that is given the time and does no I/O.
+//!
+//! [`evidence`] is what a process records as waits and holds end. [`explain`] clips it to one wait,
+//! which gives a [`Trail`]: that wait's matrix, and the hops that explain it.
+
+pub(crate) mod blame;
+pub(crate) mod evidence;
+pub(crate) mod explain;
+pub(crate) mod matrix;
+mod prune;
+
+use crate::base::name::Name;
+use crate::base::party::{CallSite, Party};
+use crate::base::time::{Interval, Nanos};
+use matrix::Matrix;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Kind {
+    /// Somebody has what the waiter needs.
+    #[default]
+    Held,
+    /// A result is being passed on. It adds no length.
+    Relay,
+    /// A receive on an empty channel: there is nothing to do, and nobody is to blame.
+    Idle,
+}
+
+/// One hop: a wait, and the hold that it is followed into.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Link {
+    /// The nearest hop above that the trail still has.
+    pub(crate) parent: Option<usize>,
+    /// Hops from the waiter to here, this one included.
+    pub(crate) level: u16,
+    /// The same, relays aside: the row of the matrix.
+    pub(crate) depth: u16,
+    pub(crate) kind: Kind,
+    pub(crate) resource: Name,
+    pub(crate) holder: Party,
+    pub(crate) asked_at: Option<CallSite>,
+    /// Lies within the parent's `hold`.
+    pub(crate) wait: Interval,
+    /// Lies within `wait`, and includes transit.
+    pub(crate) hold: Interval,
+    /// The hop counts only for waits that began before this.
+    pub(crate) handed_off: Nanos,
+    /// The hold's whole length, unclipped.
+    pub(crate) held: Nanos,
+    /// Time in `hold` that went to waits which the trail does not show.
+    pub(crate) hidden: Nanos,
+    /// The holder's own Unix time at the end of the hold; zero if unknown.
+    pub(crate) wall: Nanos,
+    /// Holders that went first.
+    pub(crate) queue: u32,
+    pub(crate) convoy: bool,
+    pub(crate) still_held: bool,
+    pub(crate) may_have_moved: bool,
+}
+
+impl Link {
+    /// The time for which the hop stands. A convoy stands for all its holders.
+    pub(crate) fn shown(&self) -> Interval {
+        if self.convoy { self.wait } else { self.hold }
+    }
+}
+
+/// Everything behind one wait.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Trail {
+    /// Each hop comes after its parent, and before its parent's next sibling.
+    pub(crate) links: Vec<Link>,
+    pub(crate) matrix: Matrix,
+    pub(crate) truncated: bool,
+}
+
+impl Trail {
+    /// The matrix's deepest row. A hop whose holder is unknown has no cell, yet counts.
+    pub(crate) fn length(&self) -> usize {
+        let unknown =
+            self.links.iter().filter(|link| link.kind == Kind::Held && link.holder.node.is_none());
+        unknown.map(|link| link.depth).fold(self.matrix.depth(), u16::max).into()
+    }
+
+    pub(crate) fn shift_times(&mut self, by: Nanos) {
+        for link in &mut self.links {
+            link.wait = link.wait.shifted(by);
+            link.hold = link.hold.shifted(by);
+            link.handed_off += by;
+        }
+        self.matrix.shift_times(by);
+    }
+
+    /// Turns a hand-off, whose times count back from zero, into the cause of the wait that it ends.
+    pub(crate) fn arrive(&mut self, wait: Interval, on_request: bool) {
+        let held = self.links.first().map_or(0, |hold| hold.held);
+        let transit = if on_request { (wait.len() - held).max(0) / 2 } else { 0 };
+        self.shift_times(wait.end - transit);
+        if let Some(hold) = self.links.first_mut() {
+            hold.hold = Interval::new(hold.hold.start - transit, wait.end);
+            hold.wait = Interval::new(hold.hold.start.min(wait.start), wait.end);
+        }
+    }
+
+    /// Makes the first hop, which a stamp carries as a relay, add to the length.
+    pub(crate) fn count_first_hop(&mut self, logical_time: u64) {
+        self.matrix.move_down();
+        for link in &mut self.links {
+            link.depth = link.depth.saturating_add(1);
+        }
+        if let Some(first) = self.links.first_mut() {
+            first.kind = Kind::Held;
+            if let Some(node) = &first.holder.node {
+                self.matrix.add(1, node, logical_time, first.handed_off);
+            }
+        }
+    }
+}

@@ -1,0 +1,173 @@
+//! Who waits for whom right now.
+
+use std::fmt::{self, Display, Formatter};
+use std::time::Duration;
+
+use crate::base::limits;
+use crate::base::party::{Party, named_peer};
+use crate::base::time::duration;
+use crate::chain::Readable;
+use crate::track::engine::Engine;
+use crate::track::live::{Blockers, Walk};
+use crate::track::open_wait::{OpenWait, Target};
+
+/// The waits that are open in this process, for a debug route. It displays as text.
+///
+/// Receives on an empty channel are left out. The snapshot names internal resources and source
+/// lines, so keep the route private.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Snapshot {
+    /// The longest waits, longest first: at most 1,000.
+    pub waits: Vec<LiveWait>,
+    /// How many shorter ones are left out.
+    pub omitted: usize,
+}
+
+/// One open wait in a [`Snapshot`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct LiveWait {
+    /// What is waited for.
+    pub resource: String,
+    /// Who waits.
+    pub waiter: Party,
+    /// For how long so far.
+    pub waited: Duration,
+    /// Who is in the way, as far as is known: at most 16, oldest first.
+    pub blockers: Vec<Blocker>,
+}
+
+/// Work that is in the way of a [`LiveWait`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Blocker {
+    /// The holder, the waiter ahead, or the peer that was called.
+    pub party: Party,
+    /// For how long so far.
+    pub held: Duration,
+    /// It holds nothing, but is queued ahead, as a writer is before later readers.
+    pub queued: bool,
+    /// It took an owned guard, which may have moved to other work since.
+    pub may_have_moved: bool,
+}
+
+impl Snapshot {
+    pub(crate) fn of(engine: &Engine) -> Self {
+        let now = engine.timer.now();
+        let mut open = engine.works.open_since(now);
+        open.retain(|wait| !matches!(wait.target, Target::Idle));
+        let node = &engine.reporter.process.node;
+        let mut walk = Walk::new(engine, now, usize::MAX);
+        let blocker = |party: Party, since| Blocker {
+            party,
+            held: duration(now - since),
+            queued: false,
+            may_have_moved: false,
+        };
+        let mut describe = |wait: &OpenWait| LiveWait {
+            resource: wait.resource().into(),
+            waiter: wait.who.party(node),
+            waited: duration(now - wait.start),
+            blockers: match (walk.blockers(wait), &wait.target) {
+                (Blockers::Holders(view), _) => (view.holders.iter().take(limits::NAMED_HOLDERS))
+                    .map(|holder| Blocker {
+                        may_have_moved: holder.record.movable,
+                        ..blocker(walk.work_of(holder).who.party(node), holder.record.since)
+                    })
+                    .collect(),
+                (Blockers::Waiter(ahead, since), _) => {
+                    vec![Blocker { queued: true, ..blocker(ahead.who.party(node), since) }]
+                }
+                (Blockers::Nobody, Target::Call(peer)) => {
+                    vec![blocker(named_peer(peer), wait.start)]
+                }
+                (Blockers::Nobody, _) => Vec::new(),
+            },
+        };
+        let waits: Vec<LiveWait> =
+            open.iter().take(limits::SNAPSHOT_WAITS).map(|wait| describe(wait)).collect();
+        Self { omitted: open.len() - waits.len(), waits }
+    }
+
+    /// The snapshot as one JSON object, with the names of these types' fields and times in `_ms`.
+    #[cfg(feature = "json")]
+    pub fn to_json(&self) -> String {
+        use serde_json::{Value, json};
+
+        let millis = |time: Duration| time.as_micros() as f64 / 1000.0;
+        let party = |party: &Party| {
+            json!({
+                "service": party.service(),
+                "operation": party.operation(),
+                "call_site": party.call_site().map(ToString::to_string),
+                "trace_id": party.span().map(|span| format!("{:032x}", u128::from_be_bytes(span.trace_id))),
+            })
+        };
+        let blocker = |blocker: &Blocker| {
+            json!({
+                "party": party(&blocker.party),
+                "held_ms": millis(blocker.held),
+                "queued": blocker.queued,
+                "may_have_moved": blocker.may_have_moved,
+            })
+        };
+        let wait = |wait: &LiveWait| {
+            json!({
+                "resource": wait.resource,
+                "waiter": party(&wait.waiter),
+                "waited_ms": millis(wait.waited),
+                "blockers": wait.blockers.iter().map(blocker).collect::<Value>(),
+            })
+        };
+        json!({ "waits": self.waits.iter().map(wait).collect::<Value>(), "omitted": self.omitted })
+            .to_string()
+    }
+}
+
+impl Display for Snapshot {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        if self.waits.is_empty() {
+            return writeln!(f, "nothing is waiting");
+        }
+        for wait in &self.waits {
+            writeln!(
+                f,
+                "{} has waited {} for {}",
+                Located(&wait.waiter),
+                Readable(wait.waited),
+                wait.resource
+            )?;
+            if wait.blockers.is_empty() {
+                writeln!(f, "  holder unknown")?;
+            }
+            for blocker in &wait.blockers {
+                let relation = if blocker.queued { "queued behind" } else { "held by" };
+                let doubt = if blocker.may_have_moved { " (guard may have moved)" } else { "" };
+                writeln!(
+                    f,
+                    "  {relation} {} for {}{doubt}",
+                    Located(&blocker.party),
+                    Readable(blocker.held)
+                )?;
+            }
+        }
+        if self.omitted > 0 {
+            writeln!(f, "and {} shorter waits", self.omitted)?;
+        }
+        Ok(())
+    }
+}
+
+/// Work by its span and its call site, or a peer by its name.
+struct Located<'a>(&'a Party);
+
+impl Display for Located<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match (&self.0.span_name, self.0.call_site()) {
+            (Some(name), Some(site)) => write!(f, "{name} at {site}"),
+            (None, None) => f.write_str(self.0.service()),
+            _ => f.write_str(&self.0.operation()),
+        }
+    }
+}

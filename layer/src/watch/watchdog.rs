@@ -1,0 +1,121 @@
+//! Reports waits that stay open: each stall once, and each cycle once.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use rustc_hash::FxHashSet;
+
+use super::cycles::{Knot, knots};
+use crate::base::name::Name;
+use crate::base::time::Nanos;
+use crate::chain::{Cycle, Outcome};
+use crate::report::Case;
+use crate::track::engine::Engine;
+use crate::track::live::Walk;
+use crate::track::open_wait::{Mark, OpenWait};
+
+pub(crate) fn scan(engine: &Engine) {
+    let now = engine.timer.now();
+    let stall_after = engine.reporter.policy.stall_after;
+    let mut overdue = engine.works.open_since(now - stall_after);
+    overdue.retain(|wait| wait.is_reportable());
+    let mut scan = Scan { engine, now, walk: Walk::new(engine, now, usize::MAX) };
+
+    let mut in_young_cycle: FxHashSet<*const OpenWait> = FxHashSet::default();
+    let mut deadlocked: FxHashSet<*const OpenWait> = FxHashSet::default();
+    for knot in knots(&mut scan.walk, &overdue) {
+        if now - knot.since < stall_after {
+            in_young_cycle.extend(knot.waits.iter().map(Arc::as_ptr));
+        } else if scan.report_cycle(&knot) && !knot.is_doubtful {
+            deadlocked.extend(knot.waits.iter().map(Arc::as_ptr));
+        }
+    }
+
+    let mut open: BTreeMap<(Name, Outcome, Name), u64> = BTreeMap::new();
+    for wait in overdue.iter().filter(|wait| !wait.is(Mark::Ended)) {
+        // The cycle's one report will cover it, unless the cycle keeps changing.
+        let can_wait =
+            in_young_cycle.contains(&Arc::as_ptr(wait)) && (now - wait.start) / 2 < stall_after;
+        if wait.stall.get().is_none() && !can_wait {
+            scan.report(wait, Outcome::Stalled, None, std::slice::from_ref(wait));
+        }
+        if let Some((resource, root)) = wait.stall.get().map(AsRef::as_ref) {
+            let outcome = if deadlocked.contains(&Arc::as_ptr(wait)) {
+                Outcome::Deadlock
+            } else {
+                Outcome::Stalled
+            };
+            *open.entry((resource.clone(), outcome, root.clone())).or_default() += 1;
+        }
+    }
+    engine.reporter.tallies.set_stalled(open);
+}
+
+struct Scan<'a> {
+    engine: &'a Engine,
+    now: Nanos,
+    walk: Walk<'a>,
+}
+
+impl Scan<'_> {
+    /// Reports the cycle unless that was done before. `false` if it broke while it was being read.
+    fn report_cycle(&mut self, knot: &Knot) -> bool {
+        if knot.waits.iter().any(|wait| wait.is(Mark::Ended)) {
+            return false;
+        }
+        let (mark, outcome, cycle) = if knot.is_doubtful {
+            (Mark::InPossibleCycle, Outcome::Stalled, Cycle::Possible)
+        } else {
+            (Mark::InDeadlock, Outcome::Deadlock, Cycle::Certain)
+        };
+        // The wait that closed the cycle speaks for it.
+        let last = knot
+            .waits
+            .iter()
+            .filter(|wait| wait.is_reportable())
+            .max_by_key(|wait| (wait.start, wait.order));
+        if let Some(last) = last.filter(|_| !knot.waits.iter().all(|wait| wait.is(mark))) {
+            self.report(last, outcome, Some(cycle), &knot.waits);
+            knot.waits.iter().for_each(|wait| wait.mark(mark));
+        }
+        true
+    }
+
+    /// Makes one report from `wait`, which stands for all of `covered`.
+    fn report(
+        &mut self,
+        wait: &OpenWait,
+        outcome: Outcome,
+        cycle: Option<Cycle>,
+        covered: &[Arc<OpenWait>],
+    ) {
+        let reporter = &self.engine.reporter;
+        let evidence = self.walk.evidence(wait);
+        if wait.is(Mark::Ended) {
+            return;
+        }
+        let case = Case {
+            wait: &evidence,
+            waiter: &wait.who,
+            outcome,
+            now: self.now,
+            cycle,
+            follows_stall: false,
+        };
+        let Some(ruling) = wait.with_tally(reporter, |tally| reporter.consider(&case, tally))
+        else {
+            return;
+        };
+        if ruling.reported {
+            wait.mark(Mark::StallReported);
+        }
+        for wait in covered.iter().filter(|wait| wait.is_reportable()) {
+            let labels = || {
+                wait.with_tally(reporter, |tally| {
+                    reporter.tallies.stall_labels(tally, &ruling.root_service)
+                })
+            };
+            wait.stall.get_or_init(|| Box::new(labels()));
+        }
+    }
+}
