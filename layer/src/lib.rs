@@ -14,6 +14,8 @@ mod instrument;
 mod report;
 mod setup;
 mod stamp;
+#[cfg(feature = "tower")]
+pub mod tower;
 mod track;
 mod trail;
 mod watch;

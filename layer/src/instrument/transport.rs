@@ -5,7 +5,7 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use crate::base::atomic::Ordering::Relaxed;
-use crate::base::name::name;
+use crate::base::name::{Name, name};
 use crate::base::party::Who;
 use crate::base::time::{Interval, Nanos};
 use crate::chain::Outcome;
@@ -51,18 +51,19 @@ impl Wait {
     /// adds no length, and has no report of its own.
     #[track_caller]
     pub fn call(peer: &str) -> Self {
-        Self::call_from(peer, Origin::Call(Location::caller()))
+        Self::call_from(name(peer), Location::caller())
     }
 
-    pub(crate) fn call_from(peer: &str, origin: Origin) -> Self {
-        Self(Waiting::on(|| Target::Call(name(peer)), origin))
+    pub(crate) fn call_from(peer: Name, site: &'static Location<'static>) -> Self {
+        Self(Waiting::on(|| Target::Call(peer), Origin::Call(site)))
     }
 
     /// The stamp to send with the request, for [`Hold::on_request`]. It asks for a stamp in return,
     /// and carries the process clock if [`causal`](crate::Builder::causal) is on; else it is empty
     /// and names nothing.
     pub fn request(&self) -> Option<Stamp> {
-        self.0.registered().map(|waiting| request_stamp(&waiting.engine))
+        let waiting = self.0.registered()?;
+        Some(causal_stamp(&waiting.engine).unwrap_or_else(|| Stamp(Ok(Content::default()))))
     }
 
     /// Ends the wait with the stamp that came. If there is none, or it is bad, the holder is unknown.
@@ -79,9 +80,10 @@ impl Wait {
     }
 }
 
-pub(crate) fn request_stamp(engine: &Engine) -> Stamp {
+/// The process clock for a request to carry, if it is to carry one.
+pub(crate) fn causal_stamp(engine: &Engine) -> Option<Stamp> {
     let process = &engine.reporter.process;
-    Stamp(Ok(if process.causal { process.send() } else { Content::default() }))
+    process.causal.then(|| Stamp(Ok(process.send())))
 }
 
 fn receive(engine: &Engine, stamp: Stamp) -> Option<Content> {
@@ -128,7 +130,11 @@ impl Hold {
     /// Knowing this, the waiter can tell the time in transit from the time held.
     #[track_caller]
     pub fn on_request(request: Option<Stamp>) -> Self {
-        let hold = Self::open(Origin::Call(Location::caller()), true);
+        Self::on_request_at(request, Location::caller())
+    }
+
+    pub(crate) fn on_request_at(request: Option<Stamp>, site: &'static Location<'static>) -> Self {
+        let hold = Self::open(Origin::Call(site), true);
         if let (Some(open), Some(request)) = (&hold.0, request) {
             receive(&open.engine, request);
         }

@@ -1,0 +1,211 @@
+//! The caller's side: waits for the reply, and reads its stamp.
+
+use std::fmt;
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use http::header::{HOST, HeaderMap, HeaderName};
+use http::request::Parts;
+use http::uri::Authority;
+use http::{Request, Response};
+use pin_project_lite::pin_project;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::trust::{Predicate, Token};
+use super::{cache, headers};
+use crate::base::name::{Name, UNKNOWN, name};
+use crate::instrument::transport::{Wait, causal_stamp};
+use crate::stamp::Stamp;
+use crate::track::current;
+
+/// Makes each call a wait for the peer's reply.
+///
+/// A chain stops at the call and names the peer, unless the peer is [trusted](Self::trust) and
+/// stamps its reply. A peer that is not trusted is not asked, gets no token and is not believed.
+///
+/// Put this layer below any that retries or follows redirects, so that it judges each request.
+///
+/// ```
+/// use tower_layer::Layer;
+/// use waitchain::tower::{ClientLayer, Token};
+///
+/// # fn example<Channel>(channel: Channel) -> Result<(), waitchain::tower::TokenError> {
+/// // A tonic channel goes to one peer, and its requests do not name it.
+/// let bank = ClientLayer::new().peer("bank").trust(|_| true).token(Token::from_env()?);
+/// let channel = bank.layer(channel);
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ClientLayer(Arc<Settings>);
+
+#[derive(Clone, Debug)]
+struct Settings {
+    predicate: Option<Predicate>,
+    token: Option<Token>,
+    peer: Option<Name>,
+    built_at: &'static Location<'static>,
+}
+
+impl ClientLayer {
+    /// A layer that trusts no peer.
+    #[track_caller]
+    pub fn new() -> Self {
+        let built_at = Location::caller();
+        Self(Arc::new(Settings { predicate: None, token: None, peer: None, built_at }))
+    }
+
+    /// Trusts the peer of each request for which `predicate` is true, in place of any earlier one.
+    pub fn trust(mut self, predicate: impl Fn(&Parts) -> bool + Send + Sync + 'static) -> Self {
+        Arc::make_mut(&mut self.0).predicate = Some(Predicate(Arc::new(predicate)));
+        self
+    }
+
+    /// Sends `token` to [trusted](Self::trust) peers. By itself it trusts none.
+    pub fn token(mut self, token: Token) -> Self {
+        Arc::make_mut(&mut self.0).token = Some(token);
+        self
+    }
+
+    /// Names the peer in a chain that stops at the call. The default is the request's host and port.
+    pub fn peer(mut self, service: &str) -> Self {
+        Arc::make_mut(&mut self.0).peer = Some(name(service));
+        self
+    }
+
+    /// Readies `request` to be sent from `site`, with any token under `token_header`.
+    pub(super) fn prepare(
+        &self,
+        request: &mut Parts,
+        token_header: HeaderName,
+        site: &'static Location<'static>,
+    ) -> Call {
+        let Settings { predicate, token, peer, .. } = &*self.0;
+        headers::take(&mut request.headers);
+        let Some(is_causal) =
+            current::with_engine(|engine, _| Some(engine.reporter.process.causal))
+        else {
+            return Call::default();
+        };
+        let is_trusted = predicate.as_ref().is_some_and(|trusts| trusts.0(request));
+        if is_trusted {
+            let clock = is_causal.then(|| current::with_engine(|engine, _| causal_stamp(engine)));
+            headers::put_ask(&mut request.headers, clock.flatten());
+            if let Some(token) = token {
+                headers::put(&mut request.headers, token_header, token.header());
+            }
+        }
+        let peer = peer.clone().unwrap_or_else(|| name(authority(request).unwrap_or(UNKNOWN)));
+        Call { unbegun: Some((peer, site)), wait: None, is_trusted }
+    }
+}
+
+/// The request's host and port, without credentials.
+fn authority(request: &Parts) -> Option<&str> {
+    let host_header = || request.headers.get(HOST)?.to_str().ok();
+    request.uri.authority().map(Authority::as_str).or_else(host_header)?.rsplit('@').next()
+}
+
+impl Default for ClientLayer {
+    #[track_caller]
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<S> Layer<S> for ClientLayer {
+    type Service = ClientService<S>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        ClientService { inner, layer: self.clone() }
+    }
+}
+
+/// One call. Dropping it cancels the wait.
+#[derive(Default)]
+pub(super) struct Call {
+    unbegun: Option<(Name, &'static Location<'static>)>,
+    wait: Option<Wait>,
+    pub(super) is_trusted: bool,
+}
+
+impl Call {
+    /// Begins the wait, once. The work that polls is the one that waits: behind a buffer, another
+    /// task makes the call.
+    pub(super) fn begin(&mut self) {
+        if let Some((peer, site)) = self.unbegun.take() {
+            self.wait = Some(Wait::call_from(peer, site));
+        }
+    }
+
+    /// Ends the wait with the reply's headers, if there is a reply, and takes the stamp off them.
+    pub(super) fn end(&mut self, reply: Option<&mut HeaderMap>) {
+        let stamp = reply.and_then(|reply| {
+            headers::take_stamp(reply).filter(|_| self.is_trusted && !cache::was_stored(reply))
+        });
+        if let Some(wait) = self.wait.take() {
+            wait.end(stamp.map(Stamp::from_text));
+        }
+    }
+}
+
+/// The service that [`ClientLayer`] makes.
+#[derive(Clone, Debug)]
+pub struct ClientService<S> {
+    inner: S,
+    layer: ClientLayer,
+}
+
+impl<S, B, R> Service<Request<B>> for ClientService<S>
+where
+    S: Service<Request<B>, Response = Response<R>>,
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = ClientFuture<S::Future>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let (mut head, body) = request.into_parts();
+        let call = self.layer.prepare(&mut head, headers::TOKEN, self.layer.0.built_at);
+        ClientFuture { inner: self.inner.call(Request::from_parts(head, body)), call }
+    }
+}
+
+pin_project! {
+    /// The reply of a [`ClientService`].
+    #[must_use = "futures do nothing unless they are polled"]
+    pub struct ClientFuture<F> {
+        #[pin]
+        inner: F,
+        call: Call,
+    }
+}
+
+impl<F, R, E> Future for ClientFuture<F>
+where
+    F: Future<Output = Result<Response<R>, E>>,
+{
+    type Output = F::Output;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let this = self.project();
+        this.call.begin();
+        let mut result = ready!(this.inner.poll(cx));
+        this.call.end(result.as_mut().ok().map(Response::headers_mut));
+        Poll::Ready(result)
+    }
+}
+
+impl<F> fmt::Debug for ClientFuture<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ClientFuture").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,30 @@
+//! Middleware that carries chains across HTTP and gRPC calls, for any `http` service.
+//!
+//! [`ServerLayer`] holds the reply while the handler runs, and stamps it. [`ClientLayer`] waits for
+//! the reply and reads the stamp. Stamps reveal internal names and come from outside, so each side
+//! trusts nobody until you say whom.
+//!
+//! ```
+//! use waitchain::tower::{ClientLayer, ServerLayer, Token};
+//!
+//! # let secret = "an-example";
+//! let token = Token::new(secret)?;
+//! let server = ServerLayer::new().token(token.clone());
+//! let client = ClientLayer::new().trust(|call| call.uri.host() == Some("stock")).token(token);
+//! # Ok::<(), waitchain::tower::TokenError>(())
+//! ```
+//!
+//! Both remove waitchain's headers from all that passes through them, so a proxy passes on no stamp
+//! that it has not read. With no [`Layer`](crate::Layer) installed they do only that.
+
+mod cache;
+mod client;
+mod headers;
+#[cfg(feature = "reqwest")]
+mod reqwest;
+mod server;
+mod trust;
+
+pub use client::{ClientFuture, ClientLayer, ClientService};
+pub use server::{ServerFuture, ServerLayer, ServerService};
+pub use trust::{Token, TokenError};

@@ -1,0 +1,204 @@
+//! The server's side: holds the reply while the handler runs, and stamps it.
+
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::{fmt, mem};
+
+use http::request::Parts;
+use http::{HeaderValue, Request, Response};
+use pin_project_lite::pin_project;
+use tower_layer::Layer;
+use tower_service::Service;
+
+use super::trust::{Predicate, Token};
+use super::{cache, headers};
+use crate::base::party::Who;
+use crate::instrument::transport::Hold;
+use crate::track::current::observe_span;
+use crate::track::engine::Engine;
+use crate::track::slot::Scope;
+
+/// Stamps the reply to each trusted caller that asks, with whatever the handler waited for.
+///
+/// Say whom to trust with a [token](Self::token), a [predicate](Self::trust), or both; a caller
+/// must then pass both. The layer may sit on either side of the one that makes the request's span.
+///
+/// The hold ends with the reply's head, so waits in a streamed body are not covered. A reply that
+/// invites a shared cache to store it is not stamped.
+///
+/// ```
+/// use tower_layer::Layer;
+/// use waitchain::tower::{ServerLayer, Token};
+///
+/// # fn example<Service>(service: Service) -> Result<(), waitchain::tower::TokenError> {
+/// let service = ServerLayer::new().token(Token::from_env()?).layer(service);
+/// # Ok(())
+/// # }
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct ServerLayer(Arc<Settings>);
+
+#[derive(Clone, Debug)]
+struct Settings {
+    predicate: Option<Predicate>,
+    tokens: Vec<Token>,
+    built_at: &'static Location<'static>,
+}
+
+impl ServerLayer {
+    /// A layer that trusts no caller.
+    #[track_caller]
+    pub fn new() -> Self {
+        let built_at = Location::caller();
+        Self(Arc::new(Settings { predicate: None, tokens: Vec::new(), built_at }))
+    }
+
+    /// Trusts the caller of each request for which `predicate` is true, in place of any earlier
+    /// one. Behind a proxy, an address proves nothing.
+    pub fn trust(mut self, predicate: impl Fn(&Parts) -> bool + Send + Sync + 'static) -> Self {
+        Arc::make_mut(&mut self.0).predicate = Some(Predicate(Arc::new(predicate)));
+        self
+    }
+
+    /// Trusts callers that send `token`. Call it again to accept another while you change over.
+    pub fn token(mut self, token: Token) -> Self {
+        Arc::make_mut(&mut self.0).tokens.push(token);
+        self
+    }
+}
+
+impl Settings {
+    fn trusts(&self, request: &Parts, presented: Option<&HeaderValue>) -> bool {
+        let passes = |trusts: &Predicate| trusts.0(request);
+        if self.tokens.is_empty() {
+            return self.predicate.as_ref().is_some_and(passes);
+        }
+        presented.is_some_and(|presented| self.tokens.iter().any(|token| token.matches(presented)))
+            && self.predicate.as_ref().is_none_or(passes)
+    }
+}
+
+impl Default for ServerLayer {
+    #[track_caller]
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<S> Layer<S> for ServerLayer {
+    type Service = ServerService<S>;
+
+    fn layer(&self, inner: S) -> Self::Service {
+        ServerService { inner, settings: Arc::clone(&self.0) }
+    }
+}
+
+/// The service that [`ServerLayer`] makes.
+#[derive(Clone, Debug)]
+pub struct ServerService<S> {
+    inner: S,
+    settings: Arc<Settings>,
+}
+
+impl<S, B, R> Service<Request<B>> for ServerService<S>
+where
+    S: Service<Request<B>, Response = Response<R>>,
+{
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = ServerFuture<S::Future>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        let (mut head, body) = request.into_parts();
+        let headers::Taken { ask, token } = headers::take(&mut head.headers);
+        let reply = ask
+            .filter(|_| Engine::any_exists() && self.settings.trusts(&head, token.as_ref()))
+            .map_or(Reply::Unstamped, |ask| Reply::Asked(ask, self.settings.built_at));
+        let is_cacheable = cache::stores_replies_to(&head.method);
+        let inner = self.inner.call(Request::from_parts(head, body));
+        ServerFuture { inner, reply, is_cacheable }
+    }
+}
+
+pin_project! {
+    /// The reply of a [`ServerService`].
+    #[must_use = "futures do nothing unless they are polled"]
+    pub struct ServerFuture<F> {
+        #[pin]
+        inner: F,
+        reply: Reply,
+        is_cacheable: bool,
+    }
+}
+
+enum Reply {
+    Unstamped,
+    /// The hold begins at the first poll: with HTTP/2, another task makes the call.
+    Asked(HeaderValue, &'static Location<'static>),
+    /// With the span in which the handler last paused.
+    Held(Hold, Option<Scope>),
+}
+
+impl<F, R, E> Future for ServerFuture<F>
+where
+    F: Future<Output = Result<Response<R>, E>>,
+{
+    type Output = F::Output;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let this = self.project();
+        let is_first_poll = matches!(this.reply, Reply::Asked(..));
+        if let Reply::Asked(ask, site) = this.reply {
+            *this.reply = Reply::Held(Hold::on_request_at(headers::read_ask(ask), site), None);
+        }
+        let (poll, span) = match this.reply {
+            Reply::Held(..) => observe_span(|| this.inner.poll(cx)),
+            _ => (this.inner.poll(cx), None),
+        };
+        let Poll::Ready(mut result) = poll else {
+            if let Reply::Held(_, paused_in) = this.reply {
+                *paused_in = span;
+            }
+            return Poll::Pending;
+        };
+
+        let reply = mem::replace(this.reply, Reply::Unstamped);
+        if let Ok(response) = &mut result {
+            headers::take_stamp(response.headers_mut());
+            if let Reply::Held(hold, paused_in) = reply
+                && !(*this.is_cacheable && cache::may_store(response))
+            {
+                // A span that did not cover the last pause is only a step of the handler.
+                let paused_in = paused_in.and_then(|span| span.metadata);
+                let span = span.filter(|span| is_first_poll || span.metadata == paused_in);
+                if let Some(stamp) = hold.stamp_as(|who| name_holder(who, span)) {
+                    headers::put_stamp(response.headers_mut(), &stamp);
+                }
+            }
+        }
+        Poll::Ready(result)
+    }
+}
+
+/// By the span round this layer, or else the handler's own, or else where the layer was built.
+fn name_holder(outside: Who, inside: Option<Scope>) -> Who {
+    let who = inside.map_or(outside, |span| Who {
+        span_name: span.metadata.map(|metadata| metadata.name()),
+        span: span.context.or(outside.span),
+        ..outside
+    });
+    Who { site: who.site.filter(|_| who.span_name.is_none()), ..who }
+}
+
+impl<F> fmt::Debug for ServerFuture<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ServerFuture").finish_non_exhaustive()
+    }
+}
