@@ -1,0 +1,114 @@
+//! Gets a request to the collector, with retries as the OTLP specification has them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep_until};
+
+use super::ledger::Ledger;
+use super::orders::Inbox;
+use crate::transport::{Failure, Payload, Retry, Transport};
+
+const FIRST_BACKOFF: Duration = Duration::from_millis(100);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
+/// One wrong header must not end the export for good.
+const LONGEST_THROTTLE: Duration = Duration::from_secs(300);
+/// A program does not wait at its exit for a collector that is not there.
+const CONNECTS_IN_A_FLUSH: u32 = 3;
+
+pub(super) struct Courier {
+    transport: Transport,
+    ledger: Arc<Ledger>,
+    inbox: Inbox,
+    /// No retry starts later than this after a request's first turn.
+    patience: Duration,
+    /// The collector's wish holds for the requests that follow too.
+    throttled_until: Instant,
+    /// Failures to connect, in a row, since the flush began.
+    unreachable_in_flush: u32,
+}
+
+impl Courier {
+    pub(super) fn new(
+        transport: Transport,
+        ledger: Arc<Ledger>,
+        inbox: Inbox,
+        patience: Duration,
+    ) -> Self {
+        let throttled_until = Instant::now();
+        Self { transport, ledger, inbox, patience, throttled_until, unreachable_in_flush: 0 }
+    }
+
+    /// How many spans or points the collector rejected; `None` if it did not take the request.
+    pub(super) async fn deliver(&mut self, payload: Payload) -> Option<u64> {
+        let payload = payload.with_gzip(self.transport.wants_gzip()).ok()?;
+        if !self.pause(Duration::ZERO).await {
+            return None;
+        }
+        let give_up_at = Instant::now() + self.patience;
+        let mut backoff = FIRST_BACKOFF;
+        loop {
+            let retry = match self.attempt(&payload).await {
+                Ok(rejected) => return Some(rejected),
+                Err(retry) => retry,
+            };
+            let is_flushing = self.inbox.flush_by().is_some();
+            let is_worth_retrying = retry != Retry::Never
+                && self.unreachable_in_flush < CONNECTS_IN_A_FLUSH
+                && (is_flushing || self.throttled_until.max(Instant::now()) < give_up_at);
+            if !is_worth_retrying || !self.pause(with_jitter(backoff)).await {
+                return None;
+            }
+            let flush_began = !is_flushing && self.inbox.flush_by().is_some();
+            backoff = if flush_began { FIRST_BACKOFF } else { LONGEST_BACKOFF.min(backoff * 2) };
+        }
+    }
+
+    async fn attempt(&mut self, payload: &Payload) -> Result<u64, Retry> {
+        let result = self.transport.send(payload).await;
+        let is_unreachable = matches!(result, Err(Failure { retry: Retry::Unreachable, .. }));
+        self.unreachable_in_flush = match self.inbox.flush_by() {
+            Some(_) if is_unreachable => self.unreachable_in_flush + 1,
+            _ => 0,
+        };
+        match &result {
+            Ok(0) => {}
+            Ok(rejected) => self.note(&format!("it rejected {rejected} items of a request")),
+            Err(failure) => self.note(&failure.reason),
+        }
+        if let Err(Failure { retry: Retry::After(delay), .. }) = result {
+            self.throttled_until = Instant::now() + delay.min(LONGEST_THROTTLE);
+        }
+        result.map_err(|failure| failure.retry)
+    }
+
+    /// Waits out the backoff, which a flush that begins meanwhile cuts short, and then the throttle,
+    /// which nothing does. `false` if a flush would be over by then.
+    async fn pause(&self, backoff: Duration) -> bool {
+        let mut until = self.throttled_until.max(Instant::now() + backoff);
+        if until <= Instant::now() {
+            return true;
+        }
+        if self.inbox.flush_by().is_none() {
+            tokio::select! {
+                () = sleep_until(until) => return true,
+                () = self.inbox.until(|orders| orders.flush_by.is_some()) => {}
+            }
+            until = self.throttled_until;
+        }
+        let is_in_time = self.inbox.flush_by().is_none_or(|deadline| until < deadline);
+        if is_in_time {
+            sleep_until(until).await;
+        }
+        is_in_time
+    }
+
+    fn note(&self, reason: &str) {
+        let error = format!("{}: {reason}", self.transport.origin());
+        self.ledger.update(|accounts| accounts.last_error = Some(error));
+    }
+}
+
+fn with_jitter(backoff: Duration) -> Duration {
+    backoff.mul_f64(0.8 + 0.4 * fastrand::f64())
+}

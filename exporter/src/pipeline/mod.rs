@@ -1,0 +1,178 @@
+//! The exporter's thread. It sleeps until there is a chain, a metrics interval ends, or the guard
+//! wants something.
+
+mod courier;
+mod ledger;
+mod metrics;
+mod orders;
+mod quiet;
+mod traces;
+
+use std::future::pending;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use opentelemetry::Context;
+use tokio::runtime;
+use tokio::sync::watch;
+use waitchain::{DropCause, Handle};
+
+use crate::config::Config;
+use crate::encode;
+use crate::error::Error;
+use crate::summary::Summary;
+use crate::transport::Transport;
+use ledger::Ledger;
+use metrics::Metrics;
+use orders::{Inbox, Orders};
+use traces::{Intake, Traces};
+
+/// A pipeline before there is a Layer for it to read.
+pub(crate) struct Parts {
+    pipeline: Pipeline,
+    worker: Worker,
+}
+
+struct Worker {
+    traces: Option<Traces>,
+    metrics: Option<Metrics>,
+    resource: Vec<(String, String)>,
+    inbox: Inbox,
+}
+
+/// The guard's hold on the thread. Without it, the thread runs for as long as the Layer lives.
+pub(crate) struct Pipeline {
+    ledger: Arc<Ledger>,
+    orders: watch::Sender<Orders>,
+    has_traces: bool,
+    has_metrics: bool,
+}
+
+impl Parts {
+    /// Also gives the Layer's sink, unless traces are turned off.
+    pub(crate) fn new(mut config: Config) -> Result<(Self, Option<Intake>), Error> {
+        let ledger = Arc::default();
+        let (orders, inbox) = watch::channel(Orders::default());
+        let inbox = Inbox(inbox);
+        let (traces, sink) = (config.traces.take())
+            .map(|to| Traces::new(Transport::new(to)?, config.queue_capacity, &ledger, &inbox))
+            .transpose()?
+            .unzip();
+        let metrics = config.metrics.take().map(Transport::new).transpose()?;
+        let metrics = metrics.map(|transport| Metrics::new(transport, &config, &ledger, &inbox));
+        let pipeline = Pipeline {
+            ledger,
+            orders,
+            has_traces: traces.is_some(),
+            has_metrics: metrics.is_some(),
+        };
+        let worker = Worker { traces, metrics, resource: config.resource, inbox };
+        Ok((Self { pipeline, worker }, sink))
+    }
+
+    pub(crate) fn start(self, handle: Handle) -> Result<Pipeline, Error> {
+        if self.pipeline.has_traces || self.pipeline.has_metrics {
+            self.worker.spawn(handle).map_err(|error| {
+                Error::new(format!("could not start waitchain's export thread: {error}"))
+            })?;
+        }
+        Ok(self.pipeline)
+    }
+}
+
+impl Worker {
+    fn spawn(self, handle: Handle) -> io::Result<()> {
+        // The runtime is made and dropped on its own thread: dropping one inside another panics.
+        let (started, outcome) = std::sync::mpsc::channel();
+        thread::Builder::new().name("waitchain-otlp".to_owned()).spawn(move || {
+            quiet::mute();
+            let _suppressed = Context::enter_telemetry_suppressed_scope();
+            let runtime = runtime::Builder::new_current_thread()
+                .enable_all()
+                .thread_name("waitchain-dns")
+                .on_thread_park(quiet::unmute)
+                .on_thread_unpark(quiet::mute)
+                .build();
+            match runtime {
+                Err(error) => drop(started.send(Err(error))),
+                Ok(runtime) => {
+                    let _ = started.send(Ok(()));
+                    runtime.block_on(self.run(&handle));
+                    // A name lookup cannot be cancelled.
+                    runtime.shutdown_background();
+                }
+            }
+        })?;
+        outcome.recv().map_err(io::Error::other)?
+    }
+
+    async fn run(self, handle: &Handle) {
+        let resource = encode::resource(handle.node(), self.resource);
+        let traces_until_abandoned = async {
+            match self.traces {
+                Some(traces) => traces.run(&resource).await,
+                None => pending().await,
+            }
+            self.inbox.until_guard_is_gone().await;
+        };
+        let metrics = async {
+            match self.metrics {
+                Some(metrics) => metrics.run(handle, &resource).await,
+                None => pending().await,
+            }
+        };
+        tokio::select! {
+            biased;
+            () = self.inbox.until(|orders| orders.stop) => {}
+            () = traces_until_abandoned => {}
+            _ = metrics => {}
+        }
+    }
+}
+
+impl Pipeline {
+    /// Sends the reports made so far, and then the metrics, which count those that were lost.
+    pub(crate) fn flush(&self, handle: &Handle, timeout: Duration) -> Summary {
+        let start = Instant::now();
+        // The last twentieth is for waking up on a busy machine.
+        let after = |twentieths: u32| start + timeout / 20 * twentieths;
+        let deadline = after(19);
+        self.orders.send_modify(|orders| orders.flush_by = Some(deadline.into()));
+
+        // Another sink may hang, and the collector may; neither gets all of the time.
+        handle.flush(after(14) - start);
+        let accepted = self.ledger.read().accepted;
+        self.ledger.wait_until(after(15), |accounts| accounts.settled() >= accepted);
+        self.orders.send_modify(|orders| orders.last_metrics = true);
+        self.ledger.wait_until(deadline, |accounts| {
+            accounts.settled() >= accepted && (accounts.last_metrics.is_some() || !self.has_metrics)
+        });
+        self.orders.send_modify(|orders| orders.flush_by = None);
+        self.summary(handle)
+    }
+
+    pub(crate) fn stop(self) {
+        self.orders.send_modify(|orders| orders.stop = true);
+    }
+
+    fn summary(&self, handle: &Handle) -> Summary {
+        // Read in this order, every report in our accounts is in the Layer's too.
+        let accounts = self.ledger.read();
+        let counters = handle.counters();
+        let mut summary = Summary {
+            metrics_lost: self.has_metrics && accounts.last_metrics != Some(true),
+            last_error: accounts.last_error,
+            ..Summary::default()
+        };
+        if self.has_traces {
+            summary.reports = counters.reports;
+            summary.exported = accounts.exported;
+            summary.export_failed = accounts.export_failed;
+            summary.queue_full = accounts.queue_full + counters.dropped(DropCause::QueueFull);
+            summary.timed_out =
+                summary.reports.saturating_sub(summary.exported + summary.dropped());
+        }
+        summary
+    }
+}

@@ -1,0 +1,99 @@
+//! One request to the collector, and what its answer means.
+
+mod connect;
+mod failure;
+#[cfg(feature = "grpc")]
+mod grpc;
+mod http;
+mod payload;
+#[cfg(feature = "tls-no-provider")]
+mod proxy;
+#[cfg(feature = "tls-no-provider")]
+mod tls;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use ::http::header::USER_AGENT;
+use ::http::{HeaderValue, Method, Request};
+use bytes::Bytes;
+use http_body_util::{BodyExt, Full, Limited};
+use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceResponse;
+use prost::Message;
+
+pub(crate) use failure::{Failure, Retry};
+pub(crate) use payload::Payload;
+
+use crate::config::{Destination, Protocol};
+use crate::error::Error;
+use connect::{NewPool, Pool};
+
+/// An answer holds at most a count and a message.
+const ANSWER_BYTES: usize = 64 * 1024;
+const AGENT: &str = concat!("waitchain-otlp/", env!("CARGO_PKG_VERSION"));
+
+pub(crate) struct Transport {
+    destination: Destination,
+    new_pool: NewPool,
+    pool: Mutex<Option<Pool>>,
+}
+
+impl Transport {
+    pub(crate) fn new(destination: Destination) -> Result<Self, Error> {
+        let new_pool = connect::prepare(&destination)?;
+        Ok(Self { destination, new_pool, pool: Mutex::default() })
+    }
+
+    pub(crate) fn wants_gzip(&self) -> bool {
+        self.destination.gzip
+    }
+
+    /// The URL without its path and query, which may hold secrets.
+    pub(crate) fn origin(&self) -> String {
+        let url = &self.destination.url;
+        let authority = url.authority().map_or("", |authority| authority.as_str());
+        format!("{}://{authority}", url.scheme_str().unwrap_or_default())
+    }
+
+    /// Makes one attempt, and gives the number of spans or points that the collector rejected.
+    pub(crate) async fn send(&self, payload: &Payload) -> Result<u64, Failure> {
+        let timeout = self.destination.timeout;
+        let answer =
+            tokio::time::timeout(timeout, self.exchange(payload)).await.map_err(|_| {
+                // The connection may be dead with no sign of it.
+                *self.pool() = None;
+                Failure::new(Retry::WithBackoff, format!("no answer in {timeout:?}"))
+            })??;
+        // The answers to traces and to metrics have the same fields under other names.
+        let answer = ExportTraceServiceResponse::decode(answer).map_err(|_| Failure::not_otlp())?;
+        Ok(answer.partial_success.map_or(0, |partial| partial.rejected_spans.max(0).unsigned_abs()))
+    }
+
+    /// Gives the answer's protobuf message.
+    async fn exchange(&self, payload: &Payload) -> Result<Bytes, Failure> {
+        let mut request = Request::new(Full::default());
+        *request.method_mut() = Method::POST;
+        *request.uri_mut() = self.destination.url.clone();
+        *request.headers_mut() = self.destination.headers.clone();
+        request.headers_mut().entry(USER_AGENT).or_insert(HeaderValue::from_static(AGENT));
+        let body = match self.destination.protocol {
+            Protocol::HttpProtobuf => http::frame(payload, request.headers_mut()),
+            #[cfg(feature = "grpc")]
+            Protocol::Grpc => grpc::frame(payload, request.headers_mut()),
+        };
+        *request.body_mut() = Full::new(body);
+
+        let pending = self.pool().get_or_insert_with(&self.new_pool)(request);
+        let (head, body) = pending.await.map_err(Failure::of_request)?.into_parts();
+        http::check_status(&head)?;
+        let body = Limited::new(body, ANSWER_BYTES).collect().await.map_err(Failure::of_body)?;
+        match self.destination.protocol {
+            Protocol::HttpProtobuf => Ok(http::message(&head.headers, body.to_bytes())),
+            #[cfg(feature = "grpc")]
+            Protocol::Grpc => grpc::message(&head.headers, body),
+        }
+    }
+
+    fn pool(&self) -> MutexGuard<'_, Option<Pool>> {
+        self.pool.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,81 @@
+//! Whom we trust, and who we are.
+
+use std::fmt::Display;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use rustls::crypto::CryptoProvider;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::{ClientConfig, RootCertStore};
+
+use crate::config::{Destination, Given, Protocol};
+use crate::error::Error;
+
+pub(super) fn config(destination: &Destination) -> Result<ClientConfig, Error> {
+    let builder = ClientConfig::builder_with_provider(provider()?)
+        .with_safe_default_protocol_versions()
+        .map_err(|error| Error::new(format!("the rustls crypto provider is unusable: {error}")))?
+        .with_root_certificates(authorities(destination.tls.authorities.as_ref())?);
+    let mut config = match &destination.tls.identity {
+        None => builder.with_no_client_auth(),
+        Some((certificate, key)) => {
+            let secret = PrivateKeyDer::from_pem_file(&key.value)
+                .map_err(|error| bad_file(key, "a PEM file with a private key", error))?;
+            builder
+                .with_client_auth_cert(certificates(certificate)?, secret)
+                .map_err(|error| bad_file(key, "the key of the client's certificate", error))?
+        }
+    };
+    let is_http1 = destination.protocol == Protocol::HttpProtobuf;
+    config.alpn_protocols = vec![if is_http1 { "http/1.1" } else { "h2" }.into()];
+    Ok(config)
+}
+
+/// Never rustls's own guess, which panics if the program's features enable two providers or none.
+fn provider() -> Result<Arc<CryptoProvider>, Error> {
+    let provider = CryptoProvider::get_default().cloned();
+    #[cfg(feature = "tls")]
+    let provider = provider.or_else(|| Some(rustls::crypto::ring::default_provider().into()));
+    provider.ok_or_else(|| {
+        Error::new(
+            "the endpoint is https, but no rustls crypto provider is installed; \
+             install one first, or enable waitchain-otlp's tls feature",
+        )
+    })
+}
+
+fn authorities(file: Option<&Given<PathBuf>>) -> Result<RootCertStore, Error> {
+    let mut store = RootCertStore::empty();
+    let Some(file) = file else {
+        store.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        if store.is_empty() {
+            return Err(Error::new(
+                "the endpoint is https, but the system has no root certificates; \
+                 install them, or name a PEM file in OTEL_EXPORTER_OTLP_CERTIFICATE",
+            ));
+        }
+        return Ok(store);
+    };
+    for certificate in certificates(file)? {
+        store.add(certificate).map_err(|error| bad_file(file, CERTIFICATES, error))?;
+    }
+    Ok(store)
+}
+
+const CERTIFICATES: &str = "a PEM file of certificates";
+
+fn certificates(file: &Given<PathBuf>) -> Result<Vec<CertificateDer<'static>>, Error> {
+    let all: Vec<_> = CertificateDer::pem_file_iter(&file.value)
+        .and_then(Iterator::collect)
+        .map_err(|error| bad_file(file, CERTIFICATES, error))?;
+    if all.is_empty() { Err(bad_file(file, CERTIFICATES, "it has none")) } else { Ok(all) }
+}
+
+fn bad_file(file: &Given<PathBuf>, accepted: &str, error: impl Display) -> Error {
+    // People do put a key itself where its path belongs.
+    if file.value.to_string_lossy().contains("-----BEGIN") {
+        return Error::new(format!("{} is PEM text; expected the path of {accepted}", file.name));
+    }
+    Error::setting(&file.name, &file.value, &format!("{accepted} ({error})"))
+}
