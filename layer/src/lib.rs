@@ -14,6 +14,7 @@ mod instrument;
 mod report;
 mod setup;
 mod stamp;
+pub mod sync;
 #[cfg(feature = "tower")]
 pub mod tower;
 mod track;
@@ -23,6 +24,7 @@ mod watch;
 pub use base::party::{CallSite, Node, Party, SpanContext};
 pub use chain::{Cell, Chain, Cycle, Hop, Outcome};
 pub use instrument::separate::separate;
+pub use instrument::spawn::{JoinHandle, spawn};
 pub use instrument::transport::{Hold, Wait};
 pub use report::counters::{Counters, DropCause};
 pub use report::metrics;

@@ -192,17 +192,13 @@ impl Part {
                 *was_entered = true;
                 claim.adopt_keeping_name();
             }
-            Role::Hold { .. } => {}
-            Role::Wait(waiting, ask) => {
-                let creator = waiting.registered().map(|waiting| waiting.wait.work.task);
+            Role::Wait(waiting, ask) if waiting.has_moved() => {
                 let moved = current::with_unmuted(|running| {
-                    (creator? != running.task())
-                        .then(|| self.resource.wait_in(engine, running, *ask))
+                    Some(self.resource.wait_in(engine, running, *ask))
                 });
-                if let Some(moved) = moved {
-                    std::mem::replace(waiting, moved).abandon();
-                }
+                std::mem::replace(waiting, moved.unwrap_or_default()).abandon();
             }
+            Role::Hold { .. } | Role::Wait(..) => {}
         }
     }
 }

@@ -4,6 +4,7 @@
 //! [`queue`], and hand-offs leave evidence there. A queue's lock may be held while a lock of
 //! [`works`] is taken, and never the other way round.
 
+pub(crate) mod acquire;
 pub(crate) mod current;
 pub(crate) mod engine;
 mod history;

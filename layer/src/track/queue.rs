@@ -177,8 +177,6 @@ impl Queue {
         state.logical_time = engine.reporter.process.tick();
         let previous = state.releases.last;
         state.releases = Releases { last: now, previous };
-        state.granted =
-            state.waiters.len().min(state.granted + usize::from(self.shape == Shape::Channel));
         let Some(mut release) = release else { return };
 
         if self.shape == Shape::Channel {

@@ -1,7 +1,9 @@
 //! The one mechanism under every lock, channel and task wrapper.
 
-use std::panic::Location;
+use std::panic::{Location, RefUnwindSafe, UnwindSafe};
 use std::sync::{Arc, OnceLock};
+
+use crossbeam_utils::atomic::AtomicCell;
 
 use super::current::{self, Running};
 use super::engine::Engine;
@@ -11,7 +13,7 @@ use super::slot::{self, Holder, Origin, Scope, Slot};
 use super::waiting::Waiting;
 use super::work::Owner;
 use crate::base::atomic::Ordering::{self, Relaxed, SeqCst};
-use crate::base::atomic::{AtomicU32, AtomicUsize};
+use crate::base::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 use crate::base::name::{Name, static_name};
 use crate::base::party::Site;
 use crate::base::time::LONG_AGO;
@@ -22,13 +24,15 @@ const INLINE_HOLDERS: usize = 4;
 /// What a wrapper adds to tokio's own type. It allocates nothing until somebody waits, or more
 /// than a few hold it at once.
 pub(crate) struct Resource {
-    label: Label,
+    label: AtomicCell<Label>,
     capacity: AtomicUsize,
     queue: OnceLock<Arc<Queue>>,
     /// Slot numbers of the first few holders. The others are listed in the queue.
     holders: [AtomicU32; INLINE_HOLDERS],
     shape: Shape,
-    muted: bool,
+    muted: AtomicBool,
+    /// A semaphore that began with no permits is a signal, and waiting on it is an idle receive.
+    began_empty: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -74,29 +78,40 @@ impl Resource {
     #[track_caller]
     pub(crate) const fn new(shape: Shape, capacity: usize) -> Self {
         Self {
-            label: Label::CreatedAt(Location::caller()),
+            label: AtomicCell::new(Label::CreatedAt(Location::caller())),
             capacity: AtomicUsize::new(capacity),
             queue: OnceLock::new(),
             holders: [const { AtomicU32::new(0) }; INLINE_HOLDERS],
             shape,
-            muted: false,
+            muted: AtomicBool::new(false),
+            began_empty: capacity == 0,
         }
     }
 
     /// A resource of unknown capacity that only span fields tell us of.
     pub(crate) fn foreign(name: Name) -> Self {
-        let resource = Self::new(Shape::Permits, 0);
+        let mut resource = Self::new(Shape::Permits, 0);
+        resource.began_empty = false;
         let _ = resource.queue.set(Arc::new(Queue::new(name, Shape::Permits, false)));
         resource
     }
 
-    /// It takes effect only before the first wait, and so does [`mute`](Self::mute).
+    /// This and the next three take effect only before the first wait.
     pub(crate) const fn set_name(&mut self, name: &'static str) {
-        self.label = Label::Named(name);
+        // A `const fn` cannot drop the old cell, which owns nothing.
+        std::mem::forget(std::mem::replace(&mut self.label, AtomicCell::new(Label::Named(name))));
     }
 
     pub(crate) const fn mute(&mut self) {
-        self.muted = true;
+        self.muted = AtomicBool::new(true);
+    }
+
+    pub(crate) fn set_name_shared(&self, name: &'static str) {
+        self.label.store(Label::Named(name));
+    }
+
+    pub(crate) fn mute_shared(&self) {
+        self.muted.store(true, Relaxed);
     }
 
     /// Notes that the running work has taken the resource without waiting.
@@ -132,6 +147,9 @@ impl Resource {
             }
         };
         Waiting::begin(engine, running, ask.origin, |open| {
+            if self.began_empty && self.capacity() == 0 {
+                return Some(Arc::new(open(Target::Idle)));
+            }
             self.queue().join(engine, ask.permits, first_waiter, |place| open(Target::Local(place)))
         })
     }
@@ -187,6 +205,19 @@ impl Resource {
         recycle(slot);
     }
 
+    /// Ends a write hold, and goes on with the read hold of `ask`.
+    pub(crate) fn downgrade(&self, claim: &mut Claim, ask: Ask) {
+        let movable = claim.slot.and_then(Slot::read).is_some_and(|holder| holder.movable);
+        self.release(claim);
+        // Others may be waiting, so the coarse clock could put this hold before the one just ended.
+        let begin = |engine: &Arc<Engine>, running: &mut Running| {
+            let holder =
+                running.holder(engine, ask.origin, ask.permits, movable, engine.timer.now());
+            self.publish(engine, running, &holder)
+        };
+        *claim = current::with_engine(begin).unwrap_or_default();
+    }
+
     /// A hold like `claim`'s, of `permits`.
     pub(crate) fn split(&self, claim: &Claim, permits: u32) -> Claim {
         let Some(holder) = claim.slot.and_then(Slot::read) else { return Claim::default() };
@@ -214,31 +245,39 @@ impl Resource {
         }
     }
 
-    /// Notes that the running work has taken a message, and so holds the channel from here on.
+    /// Hands a channel off, as its receiver is about to take `messages`. It has to come first,
+    /// because the sender that gets the room may resume at once on another thread.
+    #[inline(never)]
+    pub(crate) fn make_room(&self, claim: &Claim, origin: Origin, messages: usize) {
+        let Some(queue) = self.queue_with_waiters() else { return };
+        match claim.slot {
+            Some(slot) => hand_off(queue, slot),
+            None => self.deliver(origin),
+        }
+        let mut state = queue.state.lock();
+        state.granted = state.waiters.len().min(state.granted.saturating_add(messages));
+    }
+
+    /// Notes that the running work is a channel's receiver, and so holds it from here on.
     #[inline(always)]
     pub(crate) fn received(&self, claim: &mut Claim, origin: Origin) {
-        let Some(slot) = claim.slot else {
-            if Engine::any_exists() {
-                self.first_received(claim, origin);
-            }
-            return;
-        };
-        if let Some(queue) = self.queue_with_waiters() {
-            hand_off(queue, slot);
-        }
         current::with_engine(|engine, running| {
             let mut holder = running.holder(engine, origin, 1, false, engine.timer.coarse());
-            // A receiver that tasks share may be with any of them.
-            holder.movable = slot.has_moved_from(holder.task);
-            slot.write(&holder);
+            match claim.slot {
+                Some(slot) => {
+                    // A receiver that tasks share may be with any of them.
+                    holder.movable = slot.has_moved_from(holder.task);
+                    slot.write(&holder);
+                }
+                None => *claim = self.publish(engine, running, &holder)?,
+            }
             Some(())
         });
     }
 
-    #[inline(never)]
-    fn first_received(&self, claim: &mut Claim, origin: Origin) {
-        self.deliver(origin);
-        *claim = self.hold(Ask { origin, permits: 1, movable: false });
+    #[inline(always)]
+    pub(crate) fn has_waiters(&self) -> bool {
+        self.queue_with_waiters().is_some()
     }
 
     /// Notes permits that were added to a semaphore. Call it before adding them.
@@ -302,11 +341,11 @@ impl Resource {
 
     fn queue(&self) -> &Arc<Queue> {
         self.queue.get_or_init(|| {
-            let name = match self.label {
+            let name = match self.label.load() {
                 Label::CreatedAt(location) => Site::of(location).name(),
                 Label::Named(name) => static_name(name),
             };
-            Arc::new(Queue::new(name, self.shape, self.muted))
+            Arc::new(Queue::new(name, self.shape, self.muted.load(Relaxed)))
         })
     }
 }
@@ -328,6 +367,11 @@ impl Drop for Resource {
 }
 
 impl Claim {
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.slot.is_none()
+    }
+
     /// Says that the running work owns the guard, and that it will not move again.
     pub(crate) fn adopt(&mut self) {
         self.rewrite(|engine, running, old| {
@@ -390,5 +434,14 @@ pub(crate) fn recycle(slot: &'static Slot) {
         slot::return_to_pool(slot);
     }
 }
+
+// So that a wrapper is unwind-safe wherever tokio's type is. A panic cannot leave our state half
+// changed.
+impl UnwindSafe for Resource {}
+impl RefUnwindSafe for Resource {}
+impl UnwindSafe for Claim {}
+impl RefUnwindSafe for Claim {}
+impl UnwindSafe for Ask {}
+impl RefUnwindSafe for Ask {}
 
 const _: () = assert!(size_of::<Resource>() <= 64);

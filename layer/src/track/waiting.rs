@@ -1,5 +1,6 @@
 //! A wait, as its waiter holds it, and how it ends.
 
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
 use super::current::{self, Running};
@@ -7,6 +8,7 @@ use super::engine::Engine;
 use super::live::Walk;
 use super::open_wait::{Mark, OpenWait, Place, Target};
 use super::slot::Origin;
+use super::work::current_task;
 use crate::base::atomic::Ordering::Relaxed;
 use crate::base::limits;
 use crate::base::time::{Interval, Nanos};
@@ -66,6 +68,11 @@ impl Waiting {
         Self::on(|| Target::Idle, origin)
     }
 
+    /// Whether the wait was begun by a task other than the running one.
+    pub(crate) fn has_moved(&self) -> bool {
+        self.0.as_ref().zip(current_task()).is_some_and(|(own, task)| own.wait.work.task != task)
+    }
+
     pub(crate) fn registered(&self) -> Option<&Registered> {
         self.0.as_ref()
     }
@@ -86,7 +93,10 @@ impl Waiting {
     pub(crate) fn granted(self) -> Option<Grant> {
         let waiting = self.into_registered()?;
         let now = waiting.engine.timer.now();
-        let place = waiting.wait.place()?;
+        let Some(place) = waiting.wait.place() else {
+            waiting.cancel();
+            return None;
+        };
         let (ended, is_heard) = waiting.leave_granted(place, now);
         let grant = Grant {
             wait: ended.as_ref().map_or(Interval::new(now, now), |ended| ended.during),
@@ -96,6 +106,10 @@ impl Waiting {
         Some(grant)
     }
 }
+
+// As `Resource` is.
+impl UnwindSafe for Waiting {}
+impl RefUnwindSafe for Waiting {}
 
 impl Drop for Waiting {
     #[inline]

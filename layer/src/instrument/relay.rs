@@ -1,0 +1,71 @@
+//! What a task's handle and a oneshot share: one result, waited for by one future.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use crate::track::acquire::Attempt;
+use crate::track::engine::Engine;
+use crate::track::queue::Shape;
+use crate::track::resource::{Ask, Resource};
+
+/// Empty where there is no Layer, which saves the allocation.
+#[derive(Clone)]
+pub(crate) struct Relay(pub(crate) Option<Arc<Resource>>);
+
+impl Relay {
+    #[track_caller]
+    pub(crate) fn new() -> Self {
+        if Engine::any_exists() {
+            Self(Some(Arc::new(Resource::new(Shape::Relay, 1))))
+        } else {
+            Self(None)
+        }
+    }
+}
+
+pub(crate) struct RelayWait {
+    attempt: Attempt,
+    relay: Relay,
+    ask: Ask,
+}
+
+impl RelayWait {
+    #[track_caller]
+    pub(crate) fn new(relay: Relay) -> Self {
+        Self { attempt: Attempt::default(), relay, ask: Ask::here(1) }
+    }
+
+    pub(crate) fn set_name(&self, name: &'static str) {
+        if let Some(resource) = &self.relay.0 {
+            resource.set_name_shared(name);
+        }
+    }
+
+    pub(crate) fn poll<F: Future + Unpin>(
+        &mut self,
+        inner: &mut F,
+        cx: &mut Context<'_>,
+    ) -> Poll<F::Output> {
+        let poll = Pin::new(inner).poll(cx);
+        match &self.relay.0 {
+            Some(resource) if poll.is_pending() => self.attempt.pending(resource, self.ask, cx),
+            _ => self.finish(),
+        }
+        poll
+    }
+
+    /// Waits in `block`, unless the result `is_ready`.
+    pub(crate) fn block<T>(mut self, is_ready: bool, block: impl FnOnce() -> T) -> T {
+        if let Some(resource) = self.relay.0.as_ref().filter(|_| !is_ready) {
+            self.attempt = Attempt::waiting(resource, self.ask);
+        }
+        let output = block();
+        self.finish();
+        output
+    }
+
+    pub(crate) fn finish(&mut self) {
+        std::mem::take(&mut self.attempt).finish();
+    }
+}

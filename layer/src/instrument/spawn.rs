@@ -1,0 +1,138 @@
+//! A spawned task as something that can be waited for.
+
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use pin_project_lite::pin_project;
+use tokio::task::{AbortHandle, Id, JoinError};
+
+use super::relay::{Relay, RelayWait};
+use crate::track::current;
+use crate::track::resource::{Ask, Claim, Resource};
+
+/// As [`tokio::spawn`], but awaiting the handle is a wait on that task, so a chain passes through
+/// it to whatever the task waits for.
+///
+/// ```
+/// # #[tokio::main(flavor = "current_thread")]
+/// # async fn main() {
+/// let task = waitchain::spawn(async { 2 + 2 });
+/// assert_eq!(task.await.unwrap(), 4);
+/// # }
+/// ```
+///
+/// # Panics
+///
+/// Outside a tokio runtime.
+#[track_caller]
+pub fn spawn<F>(future: F) -> JoinHandle<F::Output>
+where
+    F: Future + Send + 'static,
+    F::Output: Send + 'static,
+{
+    let relay = Relay::new();
+    let running = relay.0.clone().map(|resource| Running {
+        resource,
+        ask: Some(Ask::here(1)),
+        claim: Claim::default(),
+    });
+    JoinHandle { wait: RelayWait::new(relay), inner: tokio::spawn(Task { future, running }) }
+}
+
+pin_project! {
+    struct Task<F> {
+        // First, so that the waits of an aborted task end before its hold does.
+        #[pin]
+        future: F,
+        running: Option<Running>,
+    }
+}
+
+/// The task's hold on its own result.
+struct Running {
+    resource: Arc<Resource>,
+    /// Until the first poll.
+    ask: Option<Ask>,
+    claim: Claim,
+}
+
+impl<F: Future> Future for Task<F> {
+    type Output = F::Output;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let this = self.project();
+        let first_poll =
+            this.running.as_mut().and_then(|running| Some((running.ask.take()?, running)));
+        let Some((ask, running)) = first_poll else { return this.future.poll(cx) };
+        running.claim = running.resource.hold(ask);
+        let (poll, span) = current::observe_span(|| this.future.poll(cx));
+        if let Some(span) = span {
+            running.claim.name_after(span);
+        }
+        poll
+    }
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.resource.release(&mut self.claim);
+    }
+}
+
+/// As [`tokio::task::JoinHandle`]. [`spawn`] makes one.
+pub struct JoinHandle<T> {
+    wait: RelayWait,
+    inner: tokio::task::JoinHandle<T>,
+}
+
+impl<T> JoinHandle<T> {
+    /// Names the task in chains, in place of where it was spawned.
+    #[must_use]
+    pub fn named(self, name: &'static str) -> Self {
+        self.wait.set_name(name);
+        self
+    }
+
+    /// Aborts the task.
+    pub fn abort(&self) {
+        self.inner.abort();
+    }
+
+    /// A handle that can only abort the task.
+    #[must_use = "abort handles do nothing unless `.abort` is called"]
+    pub fn abort_handle(&self) -> AbortHandle {
+        self.inner.abort_handle()
+    }
+
+    /// Whether the task has finished.
+    pub fn is_finished(&self) -> bool {
+        self.inner.is_finished()
+    }
+
+    /// The task's id.
+    pub fn id(&self) -> Id {
+        self.inner.id()
+    }
+
+    /// tokio's own handle, for code that needs it. Awaiting that is not a tracked wait.
+    pub fn into_inner(self) -> tokio::task::JoinHandle<T> {
+        self.inner
+    }
+}
+
+impl<T> Future for JoinHandle<T> {
+    type Output = Result<T, JoinError>;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let Self { wait, inner } = &mut *self;
+        wait.poll(inner, cx)
+    }
+}
+
+impl<T: fmt::Debug> fmt::Debug for JoinHandle<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.inner.fmt(f)
+    }
+}

@@ -1,0 +1,195 @@
+//! The parts of tokio's API that repeat from type to type.
+
+/// A public guard round a `Grip`, with the auto traits and variance of tokio's guard of that name.
+macro_rules! guard {
+    ($name:ident<$($life:lifetime,)? $($param:ident $(= $default:ident)?),+> of $target:ident: $grip:ty) => {
+        #[doc = concat!("As [`tokio::sync::", stringify!($name), "`].")]
+        #[clippy::has_significant_drop]
+        #[must_use = "if unused the lock will immediately unlock"]
+        pub struct $name<$($life,)? $($param: ?Sized $(= $default)?),+> {
+            grip: $grip,
+            like_tokio: std::marker::PhantomData<tokio::sync::$name<$($life,)? $($param),+>>,
+        }
+
+        impl<$($life,)? $($param: ?Sized),+> $name<$($life,)? $($param),+> {
+            #[inline(always)]
+            pub(super) fn new(grip: $grip) -> Self {
+                Self { grip, like_tokio: std::marker::PhantomData }
+            }
+        }
+
+        impl<$($life,)? $($param: ?Sized),+> std::ops::Deref for $name<$($life,)? $($param),+> {
+            type Target = $target;
+
+            #[inline]
+            fn deref(&self) -> &$target {
+                self.grip.get()
+            }
+        }
+
+        guard!(@format Debug $name<$($life,)? $($param),+> of $target);
+        guard!(@format Display $name<$($life,)? $($param),+> of $target);
+    };
+    (mut $name:ident<$($life:lifetime,)? $($param:ident $(= $default:ident)?),+> of $target:ident: $grip:ty) => {
+        guard!($name<$($life,)? $($param $(= $default)?),+> of $target: $grip);
+
+        impl<$($life,)? $($param: ?Sized),+> std::ops::DerefMut for $name<$($life,)? $($param),+> {
+            #[inline]
+            fn deref_mut(&mut self) -> &mut $target {
+                self.grip.get_mut()
+            }
+        }
+    };
+    (@format $format:ident $name:ident<$($life:lifetime,)? $($param:ident),+> of $target:ident) => {
+        impl<$($life,)? $($param: ?Sized),+> std::fmt::$format for $name<$($life,)? $($param),+>
+        where
+            $target: std::fmt::$format,
+        {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                std::fmt::$format::fmt(self.grip.get(), f)
+            }
+        }
+    };
+}
+
+/// `map` and `try_map`, from a guard of `$whole` to a guard `$mapped` of its part `V`. Each has
+/// the type parameters in tokio's order, for callers that spell them out.
+macro_rules! maps {
+    (<$($generic:ident),+> [$($borrow:tt)+] $whole:ident => $mapped:ty, by $method:ident $(then $adapt:ident)?) => {
+        /// Narrows the guard to a part of the value.
+        pub fn map<$($generic),+>(this: Self, f: F) -> $mapped
+        where
+            V: ?Sized,
+            F: FnOnce($($borrow)+ $whole) -> $($borrow)+ V,
+        {
+            Self::try_map(this, |whole| Some(f(whole))).unwrap_or_else(|_| unreachable!("a part was given"))
+        }
+
+        /// Narrows the guard to a part of the value.
+        ///
+        /// # Errors
+        ///
+        /// Gives the guard back if `f` gives `None`.
+        pub fn try_map<$($generic),+>(this: Self, f: F) -> Result<$mapped, Self>
+        where
+            V: ?Sized,
+            F: FnOnce($($borrow)+ $whole) -> Option<$($borrow)+ V>,
+        {
+            this.grip.$method(f).map(|part| <$mapped>::new(part$(.$adapt())?)).map_err(Self::new)
+        }
+    };
+}
+
+/// What an owned guard adds: its lock, under the name `$getter`, and `adopt`.
+macro_rules! owned {
+    ($($getter:ident -> $lock:ty)?) => {
+        $(
+            /// The lock that this guard holds.
+            pub fn $getter(this: &Self) -> &std::sync::Arc<$lock> {
+                &this.grip.keeper
+            }
+        )?
+
+        /// Says that the running work owns this guard and will keep it. Until then a stall names
+        /// the work that took it, and a cycle through it is only a possible one.
+        pub fn adopt(this: &mut Self) {
+            this.grip.adopt();
+        }
+    };
+}
+
+/// `named` and `muted`, for a type whose `Resource` is at `self.$path`.
+macro_rules! labels {
+    ($($path:tt).+) => {
+        /// Names this resource in chains and metrics, in place of where it was created.
+        #[must_use]
+        pub const fn named(mut self, name: &'static str) -> Self {
+            self.$($path).+.set_name(name);
+            self
+        }
+
+        /// Gives waits on this resource no reports and no metrics. They still show as hops under
+        /// other waits.
+        #[must_use]
+        pub const fn muted(mut self) -> Self {
+            self.$($path).+.mute();
+            self
+        }
+    };
+}
+
+/// All that `Mutex` and `RwLock` have beside their constructors and their ways to lock.
+macro_rules! lock {
+    ($name:ident, read by $guard:ty) => {
+        impl<T> $name<T> {
+            labels!(0.core.resource);
+
+            /// Gives the value back.
+            pub fn into_inner(self) -> T {
+                self.0.into_inner()
+            }
+        }
+
+        impl<T: ?Sized> $name<T> {
+            /// The value, with no locking, as nobody else can have it.
+            pub fn get_mut(&mut self) -> &mut T {
+                self.0.get_mut()
+            }
+        }
+
+        impl<T: ?Sized> HasLock for $name<T> {
+            type Raw = tokio::sync::$name<()>;
+            type Value = T;
+
+            #[inline(always)]
+            fn inner(&self) -> &Lock<Self::Raw, T> {
+                &self.0
+            }
+        }
+
+        impl<T> From<T> for $name<T> {
+            #[track_caller]
+            fn from(value: T) -> Self {
+                Self::new(value)
+            }
+        }
+
+        impl<T: Default> Default for $name<T> {
+            #[track_caller]
+            fn default() -> Self {
+                Self::new(T::default())
+            }
+        }
+
+        impl<T: ?Sized + std::fmt::Debug> std::fmt::Debug for $name<T> {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                let mut fields = f.debug_struct(stringify!($name));
+                match self.by_reference().try_lock::<$guard>(Ask::here(1)) {
+                    Ok(grip) => fields.field("data", &grip.get()),
+                    Err(_) => fields.field("data", &format_args!("<locked>")),
+                };
+                fields.finish()
+            }
+        }
+    };
+}
+
+/// Methods that only read something from `self.inner`.
+macro_rules! getters {
+    ($($(#[$doc:meta])+ $name:ident -> $result:ty;)+) => {$(
+        $(#[$doc])+
+        pub fn $name(&self) -> $result {
+            self.inner.$name()
+        }
+    )+};
+}
+
+macro_rules! debug_as_inner {
+    ($($name:ident),+) => {$(
+        impl<T> std::fmt::Debug for $name<T> {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                self.inner.fmt(f)
+            }
+        }
+    )+};
+}

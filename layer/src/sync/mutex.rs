@@ -1,0 +1,115 @@
+//! `Mutex` and its guards.
+
+use std::any::type_name;
+use std::sync::Arc;
+
+use tokio::sync::TryLockError;
+
+use super::lock::{Grip, HasLock, Lock};
+use super::raw_guard::Sole;
+use crate::track::queue::Shape;
+use crate::track::resource::{Ask, Resource};
+
+/// As [`tokio::sync::Mutex`], with its waits and holds tracked.
+pub struct Mutex<T: ?Sized>(Lock<tokio::sync::Mutex<()>, T>);
+
+lock!(Mutex, read by Sole<'_>);
+
+impl<T> Mutex<T> {
+    /// An unlocked mutex.
+    #[track_caller]
+    pub fn new(value: T) -> Self {
+        // Workers that share a receiver queue here while they are idle. We see that for our own
+        // receiver, and for tokio's others we cannot tell it from a stall.
+        let kind = type_name::<T>().split('<').next().unwrap_or_default();
+        let mutex = Self::const_new(value);
+        if kind.starts_with("tokio::sync::") && kind.ends_with("Receiver") {
+            mutex.muted()
+        } else {
+            mutex
+        }
+    }
+
+    /// An unlocked mutex, for a `static`.
+    #[track_caller]
+    pub const fn const_new(value: T) -> Self {
+        Self(Lock::new(Resource::new(Shape::Mutex, 1), tokio::sync::Mutex::const_new(()), value))
+    }
+}
+
+impl<T: ?Sized> Mutex<T> {
+    /// Waits for the lock, first come, first served.
+    #[inline]
+    #[track_caller]
+    pub fn lock(&self) -> impl Future<Output = MutexGuard<'_, T>> {
+        let ask = Ask::here(1);
+        async move { MutexGuard::new(self.by_reference().lock(ask).await) }
+    }
+
+    /// As [`lock`](Self::lock), for a guard that keeps the mutex alive.
+    #[track_caller]
+    pub fn lock_owned(self: Arc<Self>) -> impl Future<Output = OwnedMutexGuard<T>> {
+        let ask = Ask::here(1).owned();
+        async move { OwnedMutexGuard::new(self.by_arc().lock(ask).await) }
+    }
+
+    /// Takes the lock if it is free.
+    ///
+    /// # Errors
+    ///
+    /// If it is not.
+    #[track_caller]
+    pub fn try_lock(&self) -> Result<MutexGuard<'_, T>, TryLockError> {
+        self.by_reference().try_lock(Ask::here(1)).map(MutexGuard::new)
+    }
+
+    /// As [`try_lock`](Self::try_lock), for a guard that keeps the mutex alive.
+    #[track_caller]
+    pub fn try_lock_owned(self: Arc<Self>) -> Result<OwnedMutexGuard<T>, TryLockError> {
+        self.by_arc().try_lock(Ask::here(1).owned()).map(OwnedMutexGuard::new)
+    }
+
+    /// Blocks the thread until it has the lock.
+    ///
+    /// # Panics
+    ///
+    /// In an asynchronous context.
+    #[track_caller]
+    pub fn blocking_lock(&self) -> MutexGuard<'_, T> {
+        MutexGuard::new(self.by_reference().blocking_lock(Ask::here(1)))
+    }
+
+    /// As [`blocking_lock`](Self::blocking_lock), for a guard that keeps the mutex alive.
+    #[track_caller]
+    pub fn blocking_lock_owned(self: Arc<Self>) -> OwnedMutexGuard<T> {
+        OwnedMutexGuard::new(self.by_arc().blocking_lock(Ask::here(1).owned()))
+    }
+}
+
+guard!(mut MutexGuard<'a, T> of T: Grip<'a, Sole<'a>, T, &'a Mutex<T>>);
+guard!(mut MappedMutexGuard<'a, T> of T: Grip<'a, Sole<'a>, T, ()>);
+guard!(mut OwnedMutexGuard<T> of T: Grip<'static, Sole<'static>, T, Arc<Mutex<T>>>);
+guard!(mut OwnedMappedMutexGuard<T, U = T> of U: Grip<'static, Sole<'static>, U, Arc<Mutex<T>>>);
+
+impl<'a, T: ?Sized> MutexGuard<'a, T> {
+    maps!(<V, F> [&mut] T => MappedMutexGuard<'a, V>, by try_map_mut then without_keeper);
+
+    /// The mutex that this guard holds.
+    pub fn mutex(this: &Self) -> &'a Mutex<T> {
+        this.grip.keeper
+    }
+}
+
+impl<'a, T: ?Sized> MappedMutexGuard<'a, T> {
+    maps!(<V, F> [&mut] T => MappedMutexGuard<'a, V>, by try_map_mut);
+}
+
+impl<T: ?Sized> OwnedMutexGuard<T> {
+    maps!(<V, F> [&mut] T => OwnedMappedMutexGuard<T, V>, by try_map_mut);
+    owned!(mutex -> Mutex<T>);
+}
+
+impl<T: ?Sized, U: ?Sized> OwnedMappedMutexGuard<T, U> {
+    maps!(<V, F> [&mut] U => OwnedMappedMutexGuard<T, V>, by try_map_mut);
+    owned!();
+}

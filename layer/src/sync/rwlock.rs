@@ -1,0 +1,153 @@
+//! `RwLock`.
+
+use std::sync::Arc;
+
+use tokio::sync::TryLockError;
+
+use super::lock::{HasLock, Lock};
+use super::raw_guard::Read;
+use super::rwlock_guards::{
+    OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLockReadGuard, RwLockWriteGuard,
+};
+use crate::track::queue::Shape;
+use crate::track::resource::{Ask, Resource};
+
+/// tokio's default, and its limit.
+const MAX_READERS: u32 = u32::MAX >> 3;
+
+/// As [`tokio::sync::RwLock`], with its waits and holds tracked.
+///
+/// A queued writer keeps later readers out, and chains show that: reader → writer → reader.
+pub struct RwLock<T: ?Sized>(Lock<tokio::sync::RwLock<()>, T>);
+
+lock!(RwLock, read by Read<'_>);
+
+impl<T> RwLock<T> {
+    /// An unlocked lock.
+    #[track_caller]
+    pub fn new(value: T) -> Self {
+        Self::const_new(value)
+    }
+
+    /// An unlocked lock, for a `static`.
+    #[track_caller]
+    pub const fn const_new(value: T) -> Self {
+        Self::const_with_max_readers(value, MAX_READERS)
+    }
+
+    /// An unlocked lock that lets in at most `max_reads` readers at a time.
+    ///
+    /// # Panics
+    ///
+    /// If tokio does not accept `max_reads`.
+    #[track_caller]
+    pub fn with_max_readers(value: T, max_reads: u32) -> Self {
+        Self::around(tokio::sync::RwLock::with_max_readers((), max_reads), value, max_reads)
+    }
+
+    /// As [`with_max_readers`](Self::with_max_readers), for a `static`.
+    #[track_caller]
+    pub const fn const_with_max_readers(value: T, max_reads: u32) -> Self {
+        Self::around(tokio::sync::RwLock::const_with_max_readers((), max_reads), value, max_reads)
+    }
+
+    #[track_caller]
+    const fn around(raw: tokio::sync::RwLock<()>, value: T, max_reads: u32) -> Self {
+        Self(Lock::new(Resource::new(Shape::Permits, max_reads as usize), raw, value))
+    }
+}
+
+impl<T: ?Sized> RwLock<T> {
+    /// Waits for shared access, behind any writer that is queued.
+    #[inline]
+    #[track_caller]
+    pub fn read(&self) -> impl Future<Output = RwLockReadGuard<'_, T>> {
+        let ask = Ask::here(1);
+        async move { RwLockReadGuard::new(self.by_reference().lock(ask).await.without_keeper()) }
+    }
+
+    /// Waits for exclusive access.
+    #[inline]
+    #[track_caller]
+    pub fn write(&self) -> impl Future<Output = RwLockWriteGuard<'_, T>> {
+        let ask = self.ask_for_all();
+        async move { RwLockWriteGuard::new(self.by_reference().lock(ask).await.without_keeper()) }
+    }
+
+    /// As [`read`](Self::read), for a guard that keeps the lock alive.
+    #[track_caller]
+    pub fn read_owned(self: Arc<Self>) -> impl Future<Output = OwnedRwLockReadGuard<T>> {
+        let ask = Ask::here(1).owned();
+        async move { OwnedRwLockReadGuard::new(self.by_arc().lock(ask).await) }
+    }
+
+    /// As [`write`](Self::write), for a guard that keeps the lock alive.
+    #[track_caller]
+    pub fn write_owned(self: Arc<Self>) -> impl Future<Output = OwnedRwLockWriteGuard<T>> {
+        let ask = self.ask_for_all().owned();
+        async move { OwnedRwLockWriteGuard::new(self.by_arc().lock(ask).await) }
+    }
+
+    /// Takes shared access if it can be had at once.
+    ///
+    /// # Errors
+    ///
+    /// If it cannot.
+    #[track_caller]
+    pub fn try_read(&self) -> Result<RwLockReadGuard<'_, T>, TryLockError> {
+        Ok(RwLockReadGuard::new(self.by_reference().try_lock(Ask::here(1))?.without_keeper()))
+    }
+
+    /// Takes exclusive access if it can be had at once.
+    ///
+    /// # Errors
+    ///
+    /// If it cannot.
+    #[track_caller]
+    pub fn try_write(&self) -> Result<RwLockWriteGuard<'_, T>, TryLockError> {
+        Ok(RwLockWriteGuard::new(
+            self.by_reference().try_lock(self.ask_for_all())?.without_keeper(),
+        ))
+    }
+
+    /// As [`try_read`](Self::try_read), for a guard that keeps the lock alive.
+    #[track_caller]
+    pub fn try_read_owned(self: Arc<Self>) -> Result<OwnedRwLockReadGuard<T>, TryLockError> {
+        self.by_arc().try_lock(Ask::here(1).owned()).map(OwnedRwLockReadGuard::new)
+    }
+
+    /// As [`try_write`](Self::try_write), for a guard that keeps the lock alive.
+    #[track_caller]
+    pub fn try_write_owned(self: Arc<Self>) -> Result<OwnedRwLockWriteGuard<T>, TryLockError> {
+        let ask = self.ask_for_all().owned();
+        self.by_arc().try_lock(ask).map(OwnedRwLockWriteGuard::new)
+    }
+
+    /// Blocks the thread until it has shared access.
+    ///
+    /// # Panics
+    ///
+    /// In an asynchronous context.
+    #[track_caller]
+    pub fn blocking_read(&self) -> RwLockReadGuard<'_, T> {
+        RwLockReadGuard::new(self.by_reference().blocking_lock(Ask::here(1)).without_keeper())
+    }
+
+    /// Blocks the thread until it has exclusive access.
+    ///
+    /// # Panics
+    ///
+    /// In an asynchronous context.
+    #[track_caller]
+    pub fn blocking_write(&self) -> RwLockWriteGuard<'_, T> {
+        RwLockWriteGuard::new(
+            self.by_reference().blocking_lock(self.ask_for_all()).without_keeper(),
+        )
+    }
+
+    #[inline]
+    #[track_caller]
+    fn ask_for_all(&self) -> Ask {
+        Ask::here(self.0.core.resource.capacity() as u32)
+    }
+}

@@ -1,0 +1,127 @@
+//! Follows one of tokio's own futures or blocking calls, and leaves every decision to it.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use pin_project_lite::pin_project;
+use tokio::task::coop;
+
+use super::engine::Engine;
+use super::resource::{Ask, Claim, Resource};
+use super::waiting::Waiting;
+
+/// Whether a request has had to wait. Dropping it cancels the wait.
+#[derive(Default)]
+pub(crate) struct Attempt {
+    waiting: Waiting,
+    has_yielded: bool,
+}
+
+impl Attempt {
+    /// For a call that is about to block.
+    pub(crate) fn waiting(resource: &Resource, ask: Ask) -> Self {
+        Self { waiting: resource.wait(ask), has_yielded: false }
+    }
+
+    /// Notes that tokio's future is pending.
+    #[inline]
+    pub(crate) fn pending(&mut self, resource: &Resource, ask: Ask, cx: &mut Context<'_>) {
+        if Engine::any_exists() {
+            self.begin_waiting(resource, ask, cx);
+        }
+    }
+
+    #[inline(never)]
+    fn begin_waiting(&mut self, resource: &Resource, ask: Ask, cx: &mut Context<'_>) {
+        if self.waiting.has_moved() {
+            std::mem::take(&mut self.waiting).abandon();
+        }
+        if self.waiting.registered().is_some() {
+            return;
+        }
+        // A task that has used up its budget is told to wait even for a free lock. Asking tokio for
+        // budget gets it polled again, as it would be in that case, and then we know.
+        if !self.has_yielded && !coop::has_budget_remaining() {
+            self.has_yielded = true;
+            let _ = coop::poll_proceed(cx);
+            return;
+        }
+        self.waiting = resource.wait(ask);
+    }
+
+    /// The request succeeded, and the running work holds the resource.
+    #[inline(always)]
+    pub(crate) fn hold(self, resource: &Resource, ask: Ask) -> Claim {
+        if self.waiting.registered().is_some() {
+            resource.granted(self.waiting, ask)
+        } else {
+            resource.hold(ask)
+        }
+    }
+
+    /// The request succeeded, and there is nothing to hold: a send, a reply or a task's result.
+    #[inline]
+    pub(crate) fn finish(self) {
+        if self.waiting.registered().is_some() {
+            self.waiting.granted();
+        }
+    }
+}
+
+pin_project! {
+    /// tokio's future, with the [`Attempt`] that it took.
+    pub(crate) struct Acquire<'a, F> {
+        // First, so that a cancellation is recorded before tokio lets the next waiter in.
+        attempt: Attempt,
+        #[pin]
+        inner: F,
+        resource: &'a Resource,
+        ask: Ask,
+    }
+}
+
+impl<F: Future> Future for Acquire<'_, F> {
+    type Output = (F::Output, Attempt);
+
+    #[inline(always)]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        match this.inner.poll(cx) {
+            Poll::Ready(output) => Poll::Ready((output, std::mem::take(this.attempt))),
+            Poll::Pending => {
+                this.attempt.pending(this.resource, *this.ask, cx);
+                Poll::Pending
+            }
+        }
+    }
+}
+
+impl Resource {
+    #[inline(always)]
+    pub(crate) fn acquire<F: Future>(&self, ask: Ask, inner: F) -> Acquire<'_, F> {
+        Acquire { attempt: Attempt::default(), inner, resource: self, ask }
+    }
+
+    /// Takes the resource with `at_once`, or else waits for it in `block`, which gets whatever
+    /// `at_once` gave back.
+    ///
+    /// # Panics
+    ///
+    /// In an asynchronous context, as tokio's blocking calls do even where they would not block.
+    #[track_caller]
+    pub(crate) fn acquire_blocking<T, E>(
+        &self,
+        ask: Ask,
+        at_once: impl FnOnce() -> Result<T, E>,
+        block: impl FnOnce(E) -> T,
+    ) -> (T, Attempt) {
+        let _ = tokio::sync::Semaphore::const_new(1).blocking_acquire();
+        match at_once() {
+            Ok(output) => (output, Attempt::default()),
+            Err(refusal) => {
+                let attempt = Attempt::waiting(self, ask);
+                (block(refusal), attempt)
+            }
+        }
+    }
+}
