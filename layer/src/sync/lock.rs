@@ -7,14 +7,33 @@
 #![allow(unsafe_code)]
 
 use std::cell::UnsafeCell;
+use std::marker::PhantomData;
 use std::mem::{ManuallyDrop, MaybeUninit};
+use std::pin::Pin;
 use std::ptr::NonNull;
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 
+use pin_project_lite::pin_project;
 use tokio::sync::{self as raw, TryLockError};
 
-use super::raw_guard::{Exclusive, RawGuard, Read, Write};
+use crate::track::acquire::Acquire;
 use crate::track::resource::{Ask, Claim, Resource};
+
+pub(super) type Sole<'a> = raw::MutexGuard<'a, ()>;
+pub(super) type Read<'a> = raw::RwLockReadGuard<'a, ()>;
+pub(super) type Write<'a> = raw::RwLockWriteGuard<'a, ()>;
+
+/// A guard of tokio's that keeps every other guard out.
+pub(super) trait Exclusive {}
+
+impl Exclusive for Sole<'_> {}
+impl Exclusive for Write<'_> {}
+
+/// A public guard.
+pub(super) trait FromGrip<G> {
+    fn from_grip(grip: G) -> Self;
+}
 
 pub(super) struct Lock<R, T: ?Sized> {
     pub(super) core: Core<R>,
@@ -115,33 +134,69 @@ impl<R, T: ?Sized> Lock<R, T> {
     }
 }
 
+pin_project! {
+    /// A named future, because the compiler cannot prove a generic `async` block here `Send`.
+    pub(super) struct Locking<'a, F, R, T: ?Sized, K, P> {
+        // Before `via`, which may free what it points to.
+        #[pin]
+        acquire: Acquire<'a, F>,
+        via: Option<Via<'a, R, T, K>>,
+        public: PhantomData<fn() -> P>,
+    }
+}
+
+impl<'a, F: Future, R, T: ?Sized, K, P: FromGrip<Grip<'a, F::Output, T, K>>> Future
+    for Locking<'a, F, R, T, K, P>
+{
+    type Output = P;
+
+    #[inline(always)]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<P> {
+        let mut this = self.project();
+        let (raw, attempt) = ready!(this.acquire.as_mut().poll(cx));
+        let via = this.via.take().expect("a finished future was polled");
+        Poll::Ready(P::from_grip(via.grip(raw, this.acquire.hold(attempt))))
+    }
+}
+
+/// Each takes the lock with the tokio method that it is given.
 impl<'a, R, T: ?Sized, K> Via<'a, R, T, K> {
     #[inline(always)]
-    pub(super) async fn lock<G: RawGuard<'a, Lock = R>>(self, ask: Ask) -> Grip<'a, G, T, K> {
+    pub(super) fn lock<F: Future, P>(
+        self,
+        ask: Ask,
+        lock: impl FnOnce(&'a R) -> F,
+    ) -> Locking<'a, F, R, T, K, P> {
         let core = *self.core.get();
-        let (raw, attempt) = core.resource.acquire(ask, G::lock(&core.raw)).await;
-        self.grip(raw, attempt.hold(&core.resource, ask))
+        Locking {
+            acquire: core.resource.acquire(ask, lock(&core.raw)),
+            via: Some(self),
+            public: PhantomData,
+        }
     }
 
     #[inline]
-    pub(super) fn try_lock<G: RawGuard<'a, Lock = R>>(
+    pub(super) fn try_lock<G, P: FromGrip<Grip<'a, G, T, K>>>(
         self,
         ask: Ask,
-    ) -> Result<Grip<'a, G, T, K>, TryLockError> {
+        try_lock: impl FnOnce(&'a R) -> Result<G, TryLockError>,
+    ) -> Result<P, TryLockError> {
         let core = *self.core.get();
-        let raw = G::try_lock(&core.raw)?;
-        Ok(self.grip(raw, core.resource.hold(ask)))
+        let raw = try_lock(&core.raw)?;
+        Ok(P::from_grip(self.grip(raw, core.resource.hold(ask))))
     }
 
     #[track_caller]
-    pub(super) fn blocking_lock<G: RawGuard<'a, Lock = R>>(self, ask: Ask) -> Grip<'a, G, T, K> {
+    pub(super) fn blocking_lock<G, P: FromGrip<Grip<'a, G, T, K>>>(
+        self,
+        ask: Ask,
+        try_lock: fn(&'a R) -> Result<G, TryLockError>,
+        lock: fn(&'a R) -> G,
+    ) -> P {
         let core = *self.core.get();
-        let (raw, attempt) = core.resource.acquire_blocking(
-            ask,
-            || G::try_lock(&core.raw),
-            |_| G::blocking_lock(&core.raw),
-        );
-        self.grip(raw, attempt.hold(&core.resource, ask))
+        let (raw, attempt) =
+            core.resource.acquire_blocking(ask, || try_lock(&core.raw), |_| lock(&core.raw));
+        P::from_grip(self.grip(raw, attempt.hold(&core.resource, ask)))
     }
 
     #[inline(always)]

@@ -11,9 +11,9 @@ macro_rules! guard {
             like_tokio: std::marker::PhantomData<tokio::sync::$name<$($life,)? $($param),+>>,
         }
 
-        impl<$($life,)? $($param: ?Sized),+> $name<$($life,)? $($param),+> {
+        impl<$($life,)? $($param: ?Sized),+> FromGrip<$grip> for $name<$($life,)? $($param),+> {
             #[inline(always)]
-            pub(super) fn new(grip: $grip) -> Self {
+            fn from_grip(grip: $grip) -> Self {
                 Self { grip, like_tokio: std::marker::PhantomData }
             }
         }
@@ -75,7 +75,7 @@ macro_rules! maps {
             V: ?Sized,
             F: FnOnce($($borrow)+ $whole) -> Option<$($borrow)+ V>,
         {
-            this.grip.$method(f).map(|part| <$mapped>::new(part$(.$adapt())?)).map_err(Self::new)
+            this.grip.$method(f).map(|part| <$mapped>::from_grip(part$(.$adapt())?)).map_err(Self::from_grip)
         }
     };
 }
@@ -120,7 +120,7 @@ macro_rules! labels {
 
 /// All that `Mutex` and `RwLock` have beside their constructors and their ways to lock.
 macro_rules! lock {
-    ($name:ident, read by $guard:ty) => {
+    ($name:ident, read by $try_read:ident) => {
         impl<T> $name<T> {
             labels!(0.core.resource);
 
@@ -164,8 +164,8 @@ macro_rules! lock {
         impl<T: ?Sized + std::fmt::Debug> std::fmt::Debug for $name<T> {
             fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
                 let mut fields = f.debug_struct(stringify!($name));
-                match self.by_reference().try_lock::<$guard>(Ask::here(1)) {
-                    Ok(grip) => fields.field("data", &grip.get()),
+                match self.$try_read() {
+                    Ok(guard) => fields.field("data", &&*guard),
                     Err(_) => fields.field("data", &format_args!("<locked>")),
                 };
                 fields.finish()

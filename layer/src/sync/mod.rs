@@ -56,7 +56,6 @@ mod lock;
 pub mod mpsc;
 mod mutex;
 pub mod oneshot;
-mod raw_guard;
 mod rwlock;
 mod rwlock_guards;
 mod semaphore;

@@ -5,15 +5,16 @@ use std::sync::Arc;
 
 use tokio::sync::TryLockError;
 
-use super::lock::{Grip, HasLock, Lock};
-use super::raw_guard::Sole;
+use super::lock::{FromGrip, Grip, HasLock, Lock, Sole};
 use crate::track::queue::Shape;
 use crate::track::resource::{Ask, Resource};
 
-/// As [`tokio::sync::Mutex`], with its waits and holds tracked.
-pub struct Mutex<T: ?Sized>(Lock<tokio::sync::Mutex<()>, T>);
+type Raw = tokio::sync::Mutex<()>;
 
-lock!(Mutex, read by Sole<'_>);
+/// As [`tokio::sync::Mutex`], with its waits and holds tracked.
+pub struct Mutex<T: ?Sized>(Lock<Raw, T>);
+
+lock!(Mutex, read by try_lock);
 
 impl<T> Mutex<T> {
     /// An unlocked mutex.
@@ -33,7 +34,7 @@ impl<T> Mutex<T> {
     /// An unlocked mutex, for a `static`.
     #[track_caller]
     pub const fn const_new(value: T) -> Self {
-        Self(Lock::new(Resource::new(Shape::Mutex, 1), tokio::sync::Mutex::const_new(()), value))
+        Self(Lock::new(Resource::new(Shape::Mutex, 1), Raw::const_new(()), value))
     }
 }
 
@@ -42,15 +43,14 @@ impl<T: ?Sized> Mutex<T> {
     #[inline]
     #[track_caller]
     pub fn lock(&self) -> impl Future<Output = MutexGuard<'_, T>> {
-        let ask = Ask::here(1);
-        async move { MutexGuard::new(self.by_reference().lock(ask).await) }
+        self.by_reference().lock(Ask::here(1), Raw::lock)
     }
 
     /// As [`lock`](Self::lock), for a guard that keeps the mutex alive.
     #[track_caller]
     pub fn lock_owned(self: Arc<Self>) -> impl Future<Output = OwnedMutexGuard<T>> {
         let ask = Ask::here(1).owned();
-        async move { OwnedMutexGuard::new(self.by_arc().lock(ask).await) }
+        async move { self.by_arc().lock(ask, Raw::lock).await }
     }
 
     /// Takes the lock if it is free.
@@ -60,13 +60,13 @@ impl<T: ?Sized> Mutex<T> {
     /// If it is not.
     #[track_caller]
     pub fn try_lock(&self) -> Result<MutexGuard<'_, T>, TryLockError> {
-        self.by_reference().try_lock(Ask::here(1)).map(MutexGuard::new)
+        self.by_reference().try_lock(Ask::here(1), Raw::try_lock)
     }
 
     /// As [`try_lock`](Self::try_lock), for a guard that keeps the mutex alive.
     #[track_caller]
     pub fn try_lock_owned(self: Arc<Self>) -> Result<OwnedMutexGuard<T>, TryLockError> {
-        self.by_arc().try_lock(Ask::here(1).owned()).map(OwnedMutexGuard::new)
+        self.by_arc().try_lock(Ask::here(1).owned(), Raw::try_lock)
     }
 
     /// Blocks the thread until it has the lock.
@@ -76,13 +76,13 @@ impl<T: ?Sized> Mutex<T> {
     /// In an asynchronous context.
     #[track_caller]
     pub fn blocking_lock(&self) -> MutexGuard<'_, T> {
-        MutexGuard::new(self.by_reference().blocking_lock(Ask::here(1)))
+        self.by_reference().blocking_lock(Ask::here(1), Raw::try_lock, Raw::blocking_lock)
     }
 
     /// As [`blocking_lock`](Self::blocking_lock), for a guard that keeps the mutex alive.
     #[track_caller]
     pub fn blocking_lock_owned(self: Arc<Self>) -> OwnedMutexGuard<T> {
-        OwnedMutexGuard::new(self.by_arc().blocking_lock(Ask::here(1).owned()))
+        self.by_arc().blocking_lock(Ask::here(1).owned(), Raw::try_lock, Raw::blocking_lock)
     }
 }
 

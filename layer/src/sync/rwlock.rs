@@ -5,12 +5,13 @@ use std::sync::Arc;
 use tokio::sync::TryLockError;
 
 use super::lock::{HasLock, Lock};
-use super::raw_guard::Read;
 use super::rwlock_guards::{
     OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLockReadGuard, RwLockWriteGuard,
 };
 use crate::track::queue::Shape;
 use crate::track::resource::{Ask, Resource};
+
+type Raw = tokio::sync::RwLock<()>;
 
 /// tokio's default, and its limit.
 const MAX_READERS: u32 = u32::MAX >> 3;
@@ -18,9 +19,9 @@ const MAX_READERS: u32 = u32::MAX >> 3;
 /// As [`tokio::sync::RwLock`], with its waits and holds tracked.
 ///
 /// A queued writer keeps later readers out, and chains show that: reader → writer → reader.
-pub struct RwLock<T: ?Sized>(Lock<tokio::sync::RwLock<()>, T>);
+pub struct RwLock<T: ?Sized>(Lock<Raw, T>);
 
-lock!(RwLock, read by Read<'_>);
+lock!(RwLock, read by try_read);
 
 impl<T> RwLock<T> {
     /// An unlocked lock.
@@ -42,17 +43,17 @@ impl<T> RwLock<T> {
     /// If tokio does not accept `max_reads`.
     #[track_caller]
     pub fn with_max_readers(value: T, max_reads: u32) -> Self {
-        Self::around(tokio::sync::RwLock::with_max_readers((), max_reads), value, max_reads)
+        Self::around(Raw::with_max_readers((), max_reads), value, max_reads)
     }
 
     /// As [`with_max_readers`](Self::with_max_readers), for a `static`.
     #[track_caller]
     pub const fn const_with_max_readers(value: T, max_reads: u32) -> Self {
-        Self::around(tokio::sync::RwLock::const_with_max_readers((), max_reads), value, max_reads)
+        Self::around(Raw::const_with_max_readers((), max_reads), value, max_reads)
     }
 
     #[track_caller]
-    const fn around(raw: tokio::sync::RwLock<()>, value: T, max_reads: u32) -> Self {
+    const fn around(raw: Raw, value: T, max_reads: u32) -> Self {
         Self(Lock::new(Resource::new(Shape::Permits, max_reads as usize), raw, value))
     }
 }
@@ -62,30 +63,28 @@ impl<T: ?Sized> RwLock<T> {
     #[inline]
     #[track_caller]
     pub fn read(&self) -> impl Future<Output = RwLockReadGuard<'_, T>> {
-        let ask = Ask::here(1);
-        async move { RwLockReadGuard::new(self.by_reference().lock(ask).await.without_keeper()) }
+        self.by_reference().lock(Ask::here(1), Raw::read)
     }
 
     /// Waits for exclusive access.
     #[inline]
     #[track_caller]
     pub fn write(&self) -> impl Future<Output = RwLockWriteGuard<'_, T>> {
-        let ask = self.ask_for_all();
-        async move { RwLockWriteGuard::new(self.by_reference().lock(ask).await.without_keeper()) }
+        self.by_reference().lock(self.ask_for_all(), Raw::write)
     }
 
     /// As [`read`](Self::read), for a guard that keeps the lock alive.
     #[track_caller]
     pub fn read_owned(self: Arc<Self>) -> impl Future<Output = OwnedRwLockReadGuard<T>> {
         let ask = Ask::here(1).owned();
-        async move { OwnedRwLockReadGuard::new(self.by_arc().lock(ask).await) }
+        async move { self.by_arc().lock(ask, Raw::read).await }
     }
 
     /// As [`write`](Self::write), for a guard that keeps the lock alive.
     #[track_caller]
     pub fn write_owned(self: Arc<Self>) -> impl Future<Output = OwnedRwLockWriteGuard<T>> {
         let ask = self.ask_for_all().owned();
-        async move { OwnedRwLockWriteGuard::new(self.by_arc().lock(ask).await) }
+        async move { self.by_arc().lock(ask, Raw::write).await }
     }
 
     /// Takes shared access if it can be had at once.
@@ -95,7 +94,7 @@ impl<T: ?Sized> RwLock<T> {
     /// If it cannot.
     #[track_caller]
     pub fn try_read(&self) -> Result<RwLockReadGuard<'_, T>, TryLockError> {
-        Ok(RwLockReadGuard::new(self.by_reference().try_lock(Ask::here(1))?.without_keeper()))
+        self.by_reference().try_lock(Ask::here(1), Raw::try_read)
     }
 
     /// Takes exclusive access if it can be had at once.
@@ -105,22 +104,21 @@ impl<T: ?Sized> RwLock<T> {
     /// If it cannot.
     #[track_caller]
     pub fn try_write(&self) -> Result<RwLockWriteGuard<'_, T>, TryLockError> {
-        Ok(RwLockWriteGuard::new(
-            self.by_reference().try_lock(self.ask_for_all())?.without_keeper(),
-        ))
+        self.by_reference().try_lock(self.ask_for_all(), Raw::try_write)
     }
 
     /// As [`try_read`](Self::try_read), for a guard that keeps the lock alive.
     #[track_caller]
     pub fn try_read_owned(self: Arc<Self>) -> Result<OwnedRwLockReadGuard<T>, TryLockError> {
-        self.by_arc().try_lock(Ask::here(1).owned()).map(OwnedRwLockReadGuard::new)
+        let ask = Ask::here(1).owned();
+        self.by_arc().try_lock(ask, Raw::try_read)
     }
 
     /// As [`try_write`](Self::try_write), for a guard that keeps the lock alive.
     #[track_caller]
     pub fn try_write_owned(self: Arc<Self>) -> Result<OwnedRwLockWriteGuard<T>, TryLockError> {
         let ask = self.ask_for_all().owned();
-        self.by_arc().try_lock(ask).map(OwnedRwLockWriteGuard::new)
+        self.by_arc().try_lock(ask, Raw::try_write)
     }
 
     /// Blocks the thread until it has shared access.
@@ -130,7 +128,7 @@ impl<T: ?Sized> RwLock<T> {
     /// In an asynchronous context.
     #[track_caller]
     pub fn blocking_read(&self) -> RwLockReadGuard<'_, T> {
-        RwLockReadGuard::new(self.by_reference().blocking_lock(Ask::here(1)).without_keeper())
+        self.by_reference().blocking_lock(Ask::here(1), Raw::try_read, Raw::blocking_read)
     }
 
     /// Blocks the thread until it has exclusive access.
@@ -140,9 +138,7 @@ impl<T: ?Sized> RwLock<T> {
     /// In an asynchronous context.
     #[track_caller]
     pub fn blocking_write(&self) -> RwLockWriteGuard<'_, T> {
-        RwLockWriteGuard::new(
-            self.by_reference().blocking_lock(self.ask_for_all()).without_keeper(),
-        )
+        self.by_reference().blocking_lock(self.ask_for_all(), Raw::try_write, Raw::blocking_write)
     }
 
     #[inline]

@@ -2,8 +2,7 @@
 
 use std::sync::Arc;
 
-use super::lock::Grip;
-use super::raw_guard::{Read, Write};
+use super::lock::{FromGrip, Grip, Read, Write};
 use super::rwlock::RwLock;
 use crate::track::resource::Ask;
 
@@ -14,12 +13,26 @@ guard!(OwnedRwLockReadGuard<T, U = T> of U: Grip<'static, Read<'static>, U, Arc<
 guard!(mut OwnedRwLockWriteGuard<T> of T: Grip<'static, Write<'static>, T, Arc<RwLock<T>>>);
 guard!(mut OwnedRwLockMappedWriteGuard<T, U = T> of U: Grip<'static, Write<'static>, U, Arc<RwLock<T>>>);
 
+impl<'a, T: ?Sized> FromGrip<Grip<'a, Read<'a>, T, &'a RwLock<T>>> for RwLockReadGuard<'a, T> {
+    #[inline(always)]
+    fn from_grip(grip: Grip<'a, Read<'a>, T, &'a RwLock<T>>) -> Self {
+        Self::from_grip(grip.without_keeper())
+    }
+}
+
+impl<'a, T: ?Sized> FromGrip<Grip<'a, Write<'a>, T, &'a RwLock<T>>> for RwLockWriteGuard<'a, T> {
+    #[inline(always)]
+    fn from_grip(grip: Grip<'a, Write<'a>, T, &'a RwLock<T>>) -> Self {
+        Self::from_grip(grip.without_keeper())
+    }
+}
+
 /// What a write guard that was never narrowed can become.
 macro_rules! downgrades {
     ($mapped:ty, $whole:ty, $part:ty) => {
         /// This guard, as the type of a narrowed one.
         pub fn into_mapped(this: Self) -> $mapped {
-            <$mapped>::new(this.grip)
+            <$mapped>::from_grip(this.grip)
         }
 
         /// Trades write access for read access, with no writer getting in between.
@@ -45,7 +58,10 @@ macro_rules! downgrades {
             this: Self,
             f: F,
         ) -> Result<$part, Self> {
-            this.grip.try_downgrade_map(Ask::here(1), f).map(<$part>::new).map_err(Self::new)
+            this.grip
+                .try_downgrade_map(Ask::here(1), f)
+                .map(<$part>::from_grip)
+                .map_err(Self::from_grip)
         }
     };
 }

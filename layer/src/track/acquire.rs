@@ -80,6 +80,14 @@ pin_project! {
     }
 }
 
+impl<F> Acquire<'_, F> {
+    /// See [`Attempt::hold`].
+    #[inline(always)]
+    pub(crate) fn hold(&self, attempt: Attempt) -> Claim {
+        attempt.hold(self.resource, self.ask)
+    }
+}
+
 impl<F: Future> Future for Acquire<'_, F> {
     type Output = (F::Output, Attempt);
 
