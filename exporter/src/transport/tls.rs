@@ -35,7 +35,9 @@ pub(super) fn config(destination: &Destination) -> Result<ClientConfig, Error> {
 /// Never rustls's own guess, which panics if the program's features enable two providers or none.
 fn provider() -> Result<Arc<CryptoProvider>, Error> {
     let provider = CryptoProvider::get_default().cloned();
+    // ring lacks post-quantum key exchange, but builds in seconds with any C compiler.
     #[cfg(feature = "tls")]
+    #[allow(deprecated)]
     let provider = provider.or_else(|| Some(rustls::crypto::ring::default_provider().into()));
     provider.ok_or_else(|| {
         Error::new(
