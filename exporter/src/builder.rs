@@ -169,11 +169,7 @@ impl Builder {
         let config = Config::resolve(&self.choices, &Variables::of_process())?;
         let shutdown_timeout = config.shutdown_timeout;
         let (parts, sink) = Parts::new(config)?;
-        let mut layer = self.layer.span_context(span_context);
-        if let Some(sink) = sink {
-            layer = layer.sink(sink);
-        }
-        let (layer, guard) = layer.build()?;
+        let (layer, guard) = self.layer.span_context(span_context).sink(sink).build()?;
         let handle = guard.into_handle();
         let pipeline = parts.start(handle.clone())?;
         Ok((layer, Guard::new(handle, pipeline, shutdown_timeout)))

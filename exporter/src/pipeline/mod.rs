@@ -15,8 +15,8 @@ use std::{io, thread};
 
 use opentelemetry::Context;
 use tokio::runtime;
-use tokio::sync::watch;
-use waitchain::{DropCause, Handle};
+use tokio::sync::{mpsc, watch};
+use waitchain::{Chain, DropCause, Handle};
 
 use crate::config::Config;
 use crate::encode;
@@ -35,6 +35,7 @@ pub(crate) struct Parts {
 }
 
 struct Worker {
+    queue: mpsc::Receiver<Chain>,
     traces: Option<Traces>,
     metrics: Option<Metrics>,
     resource: Vec<(String, String)>,
@@ -50,15 +51,14 @@ pub(crate) struct Pipeline {
 }
 
 impl Parts {
-    /// Also gives the Layer's sink, unless traces are turned off.
-    pub(crate) fn new(mut config: Config) -> Result<(Self, Option<Intake>), Error> {
+    /// Also gives the Layer's sink.
+    pub(crate) fn new(mut config: Config) -> Result<(Self, Intake), Error> {
         let ledger = Arc::default();
         let (orders, inbox) = watch::channel(Orders::default());
         let inbox = Inbox(inbox);
-        let (traces, sink) = (config.traces.take())
-            .map(|to| Traces::new(Transport::new(to)?, config.queue_capacity, &ledger, &inbox))
-            .transpose()?
-            .unzip();
+        let (sink, queue) = Intake::new(config.queue_capacity, &ledger);
+        let traces = config.traces.take().map(Transport::new).transpose()?;
+        let traces = traces.map(|transport| Traces::new(transport, &ledger, &inbox)).transpose()?;
         let metrics = config.metrics.take().map(Transport::new).transpose()?;
         let metrics = metrics.map(|transport| Metrics::new(transport, &config, &ledger, &inbox));
         let pipeline = Pipeline {
@@ -67,7 +67,7 @@ impl Parts {
             has_traces: traces.is_some(),
             has_metrics: metrics.is_some(),
         };
-        let worker = Worker { traces, metrics, resource: config.resource, inbox };
+        let worker = Worker { queue, traces, metrics, resource: config.resource, inbox };
         Ok((Self { pipeline, worker }, sink))
     }
 
@@ -91,6 +91,8 @@ impl Worker {
             let runtime = runtime::Builder::new_current_thread()
                 .enable_all()
                 .thread_name("waitchain-dns")
+                .thread_keep_alive(Duration::from_millis(100))
+                .on_thread_start(quiet::mute)
                 .on_thread_park(quiet::unmute)
                 .on_thread_unpark(quiet::mute)
                 .build();
@@ -107,12 +109,13 @@ impl Worker {
         outcome.recv().map_err(io::Error::other)?
     }
 
-    async fn run(self, handle: &Handle) {
+    async fn run(mut self, handle: &Handle) {
         let resource = encode::resource(handle.node(), self.resource);
         let traces_until_abandoned = async {
             match self.traces {
-                Some(traces) => traces.run(&resource).await,
-                None => pending().await,
+                Some(traces) => traces.run(self.queue, &resource).await,
+                // The sink still tells us how long the Layer lives.
+                None => while self.queue.recv().await.is_some() {},
             }
             self.inbox.until_guard_is_gone().await;
         };
@@ -142,7 +145,7 @@ impl Pipeline {
 
         // Another sink may hang, and the collector may; neither gets all of the time.
         handle.flush(after(14) - start);
-        let accepted = self.ledger.read().accepted;
+        let accepted = if self.has_traces { self.ledger.read().accepted } else { 0 };
         self.ledger.wait_until(after(15), |accounts| accounts.settled() >= accepted);
         self.orders.send_modify(|orders| orders.last_metrics = true);
         self.ledger.wait_until(deadline, |accounts| {

@@ -13,6 +13,7 @@ use opentelemetry_proto::tonic::trace::v1::Span;
 use opentelemetry_sdk::Resource;
 use opentelemetry_sdk::trace::{SpanData, SpanExporter as _};
 use prost::Message;
+use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{Mutex, mpsc};
 use waitchain::{Chain, Sink};
 
@@ -37,9 +38,21 @@ pub(crate) struct Intake {
     ledger: Arc<Ledger>,
 }
 
+impl Intake {
+    pub(super) fn new(capacity: usize, ledger: &Arc<Ledger>) -> (Self, mpsc::Receiver<Chain>) {
+        let (queue, receiver) = mpsc::channel(capacity);
+        (Self { queue, ledger: Arc::clone(ledger) }, receiver)
+    }
+}
+
 impl Sink for Intake {
     fn report(&mut self, chain: &Chain) {
-        let room = self.queue.try_reserve().ok();
+        let room = match self.queue.try_reserve() {
+            Ok(room) => Some(room),
+            Err(TrySendError::Full(())) => None,
+            // The exporter is shut down, or turned off.
+            Err(TrySendError::Closed(())) => return,
+        };
         self.ledger.update(|accounts| match room {
             Some(_) => accounts.accepted += 1,
             None => accounts.queue_full += 1,
@@ -51,7 +64,6 @@ impl Sink for Intake {
 }
 
 pub(super) struct Traces {
-    queue: mpsc::Receiver<Chain>,
     exporter: SpanExporter,
     client: Client,
     ledger: Arc<Ledger>,
@@ -61,10 +73,9 @@ pub(super) struct Traces {
 impl Traces {
     pub(super) fn new(
         transport: Transport,
-        capacity: usize,
         ledger: &Arc<Ledger>,
         inbox: &Inbox,
-    ) -> Result<(Self, Intake), Error> {
+    ) -> Result<Self, Error> {
         let origin = transport.origin();
         let courier = Courier::new(transport, Arc::clone(ledger), inbox.clone(), PATIENCE);
         let client = Client(Arc::new(Mutex::new(Delivery { courier, rejected_spans: 0 })));
@@ -77,21 +88,18 @@ impl Traces {
             .with_retry_policy(RetryPolicy::disabled())
             .build()
             .map_err(Error::new)?;
-        let (sender, queue) = mpsc::channel(capacity);
-        let traces =
-            Self { queue, exporter, client, ledger: Arc::clone(ledger), inbox: inbox.clone() };
-        Ok((traces, Intake { queue: sender, ledger: Arc::clone(ledger) }))
+        Ok(Self { exporter, client, ledger: Arc::clone(ledger), inbox: inbox.clone() })
     }
 
     /// Ends once the sink is gone and the queue is empty.
-    pub(super) async fn run(mut self, resource: &Resource) {
+    pub(super) async fn run(mut self, mut queue: mpsc::Receiver<Chain>, resource: &Resource) {
         self.exporter.set_resource(resource);
-        while let Some(first) = self.queue.recv().await {
-            if self.queue.is_empty() {
+        while let Some(first) = queue.recv().await {
+            if queue.is_empty() {
                 let flush = self.inbox.until(|orders| orders.flush_by.is_some());
                 let _ = tokio::time::timeout(LINGER, flush).await;
             }
-            let (spans, chains) = self.batch(first);
+            let (spans, chains) = Self::batch(first, &mut queue);
             let failed = match self.exporter.export(spans).await {
                 // The collector does not say which spans it rejected: each may have spoilt a chain.
                 Ok(()) => self.client.0.lock().await.rejected_spans.min(chains),
@@ -105,7 +113,7 @@ impl Traces {
     }
 
     /// The spans of one request, and how many chains they are.
-    fn batch(&mut self, first: Chain) -> (Vec<SpanData>, u64) {
+    fn batch(first: Chain, queue: &mut mpsc::Receiver<Chain>) -> (Vec<SpanData>, u64) {
         let (mut batch, mut chains, mut bytes) = (Vec::new(), 0, 0);
         let mut next = Some(first);
         while let Some(chain) = next {
@@ -114,7 +122,7 @@ impl Traces {
                 batch.push(span);
             }
             chains += 1;
-            next = (bytes < FULL_REQUEST_BYTES).then(|| self.queue.try_recv().ok()).flatten();
+            next = (bytes < FULL_REQUEST_BYTES).then(|| queue.try_recv().ok()).flatten();
         }
         (batch, chains)
     }

@@ -21,7 +21,7 @@ pub(super) fn prepare(destination: &Destination) -> Result<NewPool, Error> {
     #[cfg(feature = "tls-no-provider")]
     if destination.url.scheme_str() == Some("https") {
         let proxies = hyper_util::client::proxy::matcher::Matcher::from_env();
-        let route = super::proxy::Route::new(&destination.url, &proxies, tcp);
+        let route = super::proxy::Route::new(&destination.url, &proxies, tcp)?;
         let https = hyper_rustls::HttpsConnector::from((route, super::tls::config(destination)?));
         return Ok(pools_over(https, destination.protocol));
     }

@@ -6,6 +6,9 @@ use bytes::Bytes;
 use flate2::Compression;
 use flate2::read::{GzDecoder, GzEncoder};
 
+/// More than any request of ours, and a stop to an answer that would inflate without end.
+const MESSAGE_BYTES: u64 = 4 * 1024 * 1024;
+
 pub(crate) struct Payload {
     pub(crate) bytes: Bytes,
     pub(crate) is_gzip: bool,
@@ -19,7 +22,9 @@ impl Payload {
             (false, true) => {
                 GzEncoder::new(&*self.bytes, Compression::default()).read_to_end(&mut bytes)?
             }
-            (true, false) => GzDecoder::new(&*self.bytes).read_to_end(&mut bytes)?,
+            (true, false) => {
+                GzDecoder::new(&*self.bytes).take(MESSAGE_BYTES).read_to_end(&mut bytes)?
+            }
             _ => return Ok(self),
         };
         Ok(Self { bytes: bytes.into(), is_gzip: gzip })
