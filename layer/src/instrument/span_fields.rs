@@ -190,7 +190,7 @@ impl Part {
         match &mut self.role {
             Role::Hold { claim, was_entered } if !*was_entered => {
                 *was_entered = true;
-                claim.adopt_keeping_name();
+                claim.adopt();
             }
             Role::Wait(waiting, ask) if waiting.has_moved() => {
                 let moved = current::with_unmuted(|running| {

@@ -32,12 +32,9 @@ where
     F: Future + Send + 'static,
     F::Output: Send + 'static,
 {
-    let relay = Relay::new();
-    let running = relay.0.clone().map(|resource| Running {
-        resource,
-        ask: Some(Ask::here(1)),
-        claim: Claim::default(),
-    });
+    let (relay, ask) = (Relay::new(), Some(Ask::here(1)));
+    let running =
+        relay.0.clone().map(|resource| Running { resource, ask, claim: Claim::default() });
     JoinHandle { wait: RelayWait::new(relay), inner: tokio::spawn(Task { future, running }) }
 }
 

@@ -380,19 +380,6 @@ impl Claim {
         });
     }
 
-    /// As [`adopt`](Self::adopt), for a hold whose own span says less than the one that took it.
-    pub(crate) fn adopt_keeping_name(&mut self) {
-        self.rewrite(|engine, running, old| {
-            let new = running.holder(engine, old.origin, old.permits, false, old.since);
-            let scope = if new.task == old.task {
-                Scope { spans: new.scope.spans, ..old.scope }
-            } else {
-                new.scope
-            };
-            Holder { scope, ..new }
-        });
-    }
-
     pub(crate) fn set_permits(&mut self, permits: u32) {
         if let Some((slot, holder)) = self.slot.and_then(|slot| Some((slot, slot.read()?))) {
             slot.write(&Holder { permits, ..holder });
