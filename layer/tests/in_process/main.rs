@@ -1,0 +1,10 @@
+//! Whole reports for programs in one process, under paused time.
+
+mod channels;
+mod cycles;
+mod harness;
+mod healthy;
+mod incidents;
+mod reporting;
+mod span_fields;
+mod work;

@@ -1,0 +1,81 @@
+//! `waitchain::sync` and `tokio::sync`, given the same source and the same operations.
+
+mod operations;
+
+/// The same files, compiled once against each.
+macro_rules! side {
+    ($side:ident, $library:ident) => {
+        #[path = "."]
+        mod $side {
+            use $library::{spawn, sync};
+
+            pub(crate) mod api;
+            pub(crate) mod machine;
+            pub(crate) mod scheduled;
+        }
+    };
+}
+
+#[allow(clippy::duplicate_mod)]
+#[path = "."]
+mod sides {
+    side!(ours, waitchain);
+    side!(theirs, tokio);
+
+    use proptest::prelude::*;
+    use proptest::test_runner::{Config, RngSeed};
+    use tracing_subscriber::prelude::*;
+
+    use crate::operations::operation;
+
+    fn with_layer<R>(run: impl FnOnce() -> R) -> R {
+        let builder = waitchain::Builder::new().min_wait(std::time::Duration::ZERO);
+        let (layer, guard) =
+            builder.simulated(std::time::UNIX_EPOCH, || std::time::Duration::ZERO).build().unwrap();
+        let result =
+            tracing::subscriber::with_default(tracing_subscriber::registry().with(layer), run);
+        assert_eq!(guard.handle().counters().open_waits, 0, "a wait outlived its future");
+        result
+    }
+
+    fn seeded(cases: u32) -> Config {
+        Config {
+            cases,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..Config::default()
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(1500))]
+
+        #[test]
+        fn the_same_operations_give_the_same_results_and_wake_ups(operations in prop::collection::vec(operation(), 1..120)) {
+            let expected = theirs::machine::run(&operations);
+            prop_assert_eq!(&with_layer(|| ours::machine::run(&operations)), &expected);
+            prop_assert_eq!(&ours::machine::run(&operations), &expected);
+        }
+    }
+
+    proptest! {
+        #![proptest_config(seeded(60))]
+
+        #[test]
+        fn tasks_run_in_the_same_order(tasks in prop::collection::vec(prop::collection::vec(any::<(u8, u8)>(), 1..12), 2..8)) {
+            prop_assert_eq!(with_layer(|| ours::scheduled::run(&tasks)), theirs::scheduled::run(&tasks));
+        }
+    }
+
+    #[test]
+    fn every_type_and_future_has_the_same_auto_traits() {
+        for (ours, theirs) in ours::api::auto_traits().into_iter().zip(theirs::api::auto_traits()) {
+            assert_eq!(ours, theirs);
+        }
+    }
+
+    #[test]
+    fn the_rest_of_the_api_behaves_the_same() {
+        assert_eq!(with_layer(ours::api::tour), theirs::api::tour());
+    }
+}
