@@ -1,0 +1,8 @@
+//! The philosophers, as real processes.
+
+mod export;
+#[cfg(unix)]
+mod lifetime;
+mod program;
+mod single;
+mod tables;
