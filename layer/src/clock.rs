@@ -222,11 +222,12 @@ impl<N: Ord + Clone> MatrixClock<N> {
         }
         let own_column = columns.iter().position(|(other, _)| other == node)?;
         let depth = columns.iter().map(|(_, times)| times.len()).max()?.max(1);
-        let cells = (0..depth)
-            .flat_map(|row| {
-                columns.iter().map(move |(_, times)| times.get(row).copied().unwrap_or(0))
-            })
-            .collect();
+        let mut cells = vec![0; depth * columns.len()];
+        for (column, (_, times)) in columns.iter().enumerate() {
+            for (row, &time) in times.iter().enumerate() {
+                cells[row * columns.len() + column] = time;
+            }
+        }
         let nodes = columns.into_iter().map(|(node, _)| node).collect();
         Some(Self { nodes, own_column, cells, partial })
     }

@@ -91,6 +91,10 @@ impl Process {
         let mut matrix = self.clock.lock().matrix.clone();
         matrix.set_depth(self.rows().into());
         matrix.set_time(self.time());
+        if !self.causal {
+            // Our requests then carry nothing, so a peer's clock may not show that it follows ours.
+            matrix.mark_partial();
+        }
         matrix
     }
 
@@ -104,6 +108,7 @@ impl Process {
         }
         let mut clock = self.clock.lock();
         let time = self.tick();
+        clock.matrix.set_depth(self.rows().into());
         clock.matrix.set_time(time);
         let sent = SentClock { matrix: clock.matrix.clone(), by_worth: clock.columns_by_worth() };
         drop(clock);

@@ -1,15 +1,18 @@
 //! Reads a stamp's bytes, trusting none of them.
 
+use std::iter::successors;
+
 use smallvec::SmallVec;
 
-use super::format::{MAX_GAP, MAX_MICROS, MAX_WALL_MICROS, VERSION, has, hop};
+use super::format::{MAX_GAP, MAX_MICROS, MAX_WALL_MICROS, OVERFLOW_ROW, VERSION, has, hop};
 use super::{Content, SentClock, StampError};
 use crate::base::limits;
 use crate::base::name::{Name, name};
 use crate::base::party::{CallSite, Node, Party, SpanContext};
 use crate::base::time::{Interval, Nanos};
 use crate::clock::MatrixClock;
-use crate::trail::{Kind, Link, Trail};
+use crate::trail::matrix::{Entry, Matrix};
+use crate::trail::{Hidden, Kind, Link, Trail};
 
 /// The fewest bytes that a hop below the first takes.
 const LEAST_HOP_BYTES: usize = 9;
@@ -39,10 +42,10 @@ impl Reader<'_> {
         let set = |flag: u8| flags & flag != 0;
         let mut content = Content { on_request: set(has::ON_REQUEST), ..Content::default() };
         if set(has::SENDER) {
-            let sender = self.process()?;
+            let sender = self.process()??;
             let time = self.number()?;
             if set(has::HAND_OFF) {
-                content.trail = self.trail(&sender, set(has::OVERFLOW))?;
+                content.trail = self.trail(&sender, set(has::WAITS))?;
                 content.trail.truncated = set(has::TRUNCATED);
             }
             if set(has::CLOCK) {
@@ -55,29 +58,45 @@ impl Reader<'_> {
         (self.rest.is_empty() || set(has::EXTENSION)).then_some(content)
     }
 
-    fn trail(&mut self, sender: &Node, overflow: bool) -> Option<Trail> {
-        let mut trail = Trail::default();
-        let below = self.at_most((self.rest.len() / LEAST_HOP_BYTES) as u64)? as usize;
-        trail.links.reserve_exact(below + 1);
-        let (_, mut first) = self.hold(Some(sender))?;
+    fn trail(&mut self, sender: &Node, has_waits: bool) -> Option<Trail> {
+        let (flags, mut first) = self.hold(Some(sender))?;
+        if flags & !hop::OF_FIRST != 0 {
+            return None;
+        }
         first.level = 1;
         first.kind = Kind::Relay;
         first.hold = Interval::new(-first.held, 0);
         first.wait = first.hold;
+        first.hidden = first.hidden.within(first.hold);
+        let mut trail = Trail::default();
+        let below =
+            if has_waits { self.at_most((self.rest.len() / LEAST_HOP_BYTES) as u64)? } else { 0 };
+        trail.links.reserve_exact(below as usize + 1);
         trail.links.push(first);
         for _ in 0..below {
             let link = self.nested_hop(&trail.links)?;
             trail.links.push(link);
         }
-        for _ in 0..self.at_most(limits::STAMP_BYTES as u64)? {
-            let depth = self.at_most(limits::DEPTH as u64).filter(|&depth| depth > 0)? as u16;
-            let (node, time, age) = (self.process()?, self.number()?, self.nanos()?);
-            trail.matrix.add(depth, &node, time, -age);
-        }
-        if overflow {
-            trail.matrix.overflow = Some(-self.nanos()?);
+        if has_waits {
+            trail.matrix = self.cells()?;
         }
         Some(trail)
+    }
+
+    fn cells(&mut self) -> Option<Matrix> {
+        let mut matrix = Matrix::default();
+        for _ in 0..self.number()? {
+            let (row, at) = (self.at_most(limits::DEPTH as u64)?, -self.nanos()?);
+            if row == OVERFLOW_ROW {
+                matrix.overflow = matrix.overflow.max(Some(at));
+                continue;
+            }
+            match self.process()? {
+                Some(node) => matrix.add(row as u16, &node, self.number()?, at),
+                None => matrix.entries.push(Entry::anonymous(row as u16, at)),
+            }
+        }
+        Some(matrix)
     }
 
     /// The fields that every hop has. The first hop's node is the sender.
@@ -92,7 +111,7 @@ impl Reader<'_> {
         };
         let held = self.nanos()?;
         let wall = if set(hop::WALL) { self.wall()? } else { 0 };
-        let hidden = if set(hop::HIDDEN) { self.nanos()? } else { 0 };
+        let hidden = if set(hop::HIDDEN) { self.hidden()? } else { Hidden::default() };
         Some((flags, Link { holder, held, wall, hidden, ..Link::default() }))
     }
 
@@ -100,11 +119,15 @@ impl Reader<'_> {
         let (flags, mut link) = self.hold(None)?;
         let set = |flag: u64| flags & flag != 0;
         let parent_index = before.len() - self.at_most(before.len() as u64)? as usize;
-        let parent = before.get(parent_index).filter(|parent| parent.kind != Kind::Idle)?;
+        // Hops come depth first, so the parent is the last hop or one above it.
+        let parent = successors(Some(before.len() - 1), |&index| before[index].parent)
+            .find(|&index| index == parent_index)
+            .map(|index| &before[index])
+            .filter(|parent| parent.kind != Kind::Idle)?;
         link.parent = Some(parent_index);
         link.resource = self.name()??;
-        let end = -self.nanos()?;
-        link.hold = Interval::new(end - self.nanos()?, end);
+        link.hold = self.interval()?;
+        let end = link.hold.end;
         let earlier = self.signed().filter(|micros| micros.unsigned_abs() <= MAX_MICROS)?;
         link.handed_off = (end - earlier * 1000).min(0);
         link.asked_at = self.call_site(set(hop::ASKED_AT))?;
@@ -114,6 +137,7 @@ impl Reader<'_> {
         }
         link.wait = link.wait.within(parent.hold);
         link.hold = link.hold.within(link.wait);
+        link.hidden = link.hidden.within(link.hold);
         if set(hop::QUEUE) {
             link.queue = self.at_most(u32::MAX.into())? as u32;
         }
@@ -136,7 +160,7 @@ impl Reader<'_> {
 
     fn clock(&mut self, sender: &Node, partial: bool) -> Option<SentClock> {
         let mut columns: Vec<(Node, Vec<u64>)> = Vec::new();
-        while let Some(node) = self.node()? {
+        while let Some(node) = self.process()? {
             let rows = self.at_most(limits::DEPTH as u64)?;
             columns.push((node, (0..rows).map(|_| self.number()).collect::<Option<_>>()?));
         }
@@ -151,7 +175,8 @@ impl Reader<'_> {
     }
 
     fn span(&mut self, sampled: bool) -> Option<SpanContext> {
-        let trace_id = match self.index()? {
+        let known = if self.traces.is_empty() { 0 } else { self.index()? };
+        let trace_id = match known {
             0 => {
                 let id = self.array()?;
                 self.traces.push(id);
@@ -160,6 +185,16 @@ impl Reader<'_> {
             known => *self.traces.get(known - 1)?,
         };
         Some(SpanContext::new(trace_id, self.array()?, sampled))
+    }
+
+    fn hidden(&mut self) -> Option<Hidden> {
+        let during = self.interval()?;
+        Some(Hidden { during, waited: (during.len() - self.nanos()?).max(0) })
+    }
+
+    fn interval(&mut self) -> Option<Interval> {
+        let end = -self.nanos()?;
+        Some(Interval::new(end - self.nanos()?, end))
     }
 
     fn wall(&mut self) -> Option<Nanos> {
@@ -175,9 +210,9 @@ impl Reader<'_> {
         Some(Some(CallSite { file: self.name()??, line: self.at_most(u32::MAX.into())? as u32 }))
     }
 
-    /// A node that runs waitchain.
-    fn process(&mut self) -> Option<Node> {
-        self.node()?.filter(|node| node.instance != 0)
+    /// A node that runs waitchain, or none.
+    fn process(&mut self) -> Option<Option<Node>> {
+        self.node().filter(|node| node.as_ref().is_none_or(|node| node.instance != 0))
     }
 
     fn node(&mut self) -> Option<Option<Node>> {

@@ -2,13 +2,15 @@
 
 use smallvec::SmallVec;
 
-use super::format::{MAX_GAP, MAX_MICROS, MAX_WALL_MICROS, VERSION, has, hop};
+use super::format::{MAX_GAP, MAX_MICROS, MAX_WALL_MICROS, OVERFLOW_ROW, VERSION, has, hop};
 use super::{Content, SentClock};
 use crate::base::party::{CallSite, Node, Party};
 use crate::base::time::Nanos;
+use crate::trail::matrix::Matrix;
 use crate::trail::{Kind, Link, Trail};
 
 const FLAGS_AT: usize = 1;
+const LONGEST_WALL_BYTES: usize = 8;
 
 /// A stamp being written. Names, nodes and trace ids are spelled out once, then referred to.
 #[derive(Default)]
@@ -18,6 +20,7 @@ pub(super) struct Writer<'a> {
     nodes: SmallVec<[&'a Node; 12]>,
     traces: SmallVec<[&'a [u8; 16]; 12]>,
     last_wall: i64,
+    saved_on_walls: usize,
 }
 
 impl<'a> Writer<'a> {
@@ -36,22 +39,38 @@ impl<'a> Writer<'a> {
         writer.flag(has::HAND_OFF, true);
         writer.flag(has::ON_REQUEST, content.on_request);
         writer.flag(has::TRUNCATED, trail.truncated);
-        writer.count(trail.links.len() - 1);
-        for index in 0..trail.links.len() {
-            writer.hop(&trail.links, index);
-        }
-        writer.count(trail.matrix.entries.len());
-        for entry in &trail.matrix.entries {
-            writer.number(entry.depth.into());
-            writer.node(Some(&entry.node));
-            writer.number(entry.time);
-            writer.number(age(entry.at));
-        }
-        if let Some(at) = trail.matrix.overflow {
-            writer.flag(has::OVERFLOW, true);
-            writer.number(age(at));
+        writer.hop(&trail.links, 0);
+        if trail.links.len() > 1 || trail.matrix != Matrix::default() {
+            writer.flag(has::WAITS, true);
+            writer.count(trail.links.len() - 1);
+            for index in 1..trail.links.len() {
+                writer.hop(&trail.links, index);
+            }
+            writer.cells(&trail.matrix);
         }
         writer
+    }
+
+    /// The bytes so far, counting each wall time at its longest, so that what is cut to fit never
+    /// depends on how the hosts' clocks are set.
+    pub(super) fn size(&self) -> usize {
+        self.bytes.len() + self.saved_on_walls
+    }
+
+    fn cells(&mut self, matrix: &'a Matrix) {
+        self.count(matrix.entries.len() + usize::from(matrix.overflow.is_some()));
+        for entry in &matrix.entries {
+            self.number(entry.depth.into());
+            self.number(age(entry.at));
+            self.node(entry.known_node());
+            if entry.known_node().is_some() {
+                self.number(entry.time);
+            }
+        }
+        if let Some(at) = matrix.overflow {
+            self.number(OVERFLOW_ROW);
+            self.number(age(at));
+        }
     }
 
     /// Appends as many of the clock's columns as leave the stamp within `limit` bytes.
@@ -65,7 +84,7 @@ impl<'a> Writer<'a> {
             self.node(Some(&clock.matrix.nodes()[index]));
             self.count(rows);
             times[..rows].iter().for_each(|&time| self.number(time));
-            if self.bytes.len() >= limit {
+            if self.size() >= limit {
                 self.bytes.truncate(before);
                 break;
             }
@@ -98,11 +117,16 @@ impl<'a> Writer<'a> {
         self.number(micros(link.held));
         if flags & hop::WALL != 0 {
             let wall = (link.wall / 1000).clamp(0, MAX_WALL_MICROS as i64);
+            let longest = self.bytes.len() + LONGEST_WALL_BYTES;
             self.signed(wall - self.last_wall);
+            self.saved_on_walls += longest - self.bytes.len();
             self.last_wall = wall;
         }
         if flags & hop::HIDDEN != 0 {
-            self.number(micros(link.hidden));
+            let [start, end] = [link.hidden.during.start, link.hidden.during.end].map(age);
+            self.number(end);
+            self.number(start - end);
+            self.number(micros(link.hidden.during.len() - link.hidden.waited).min(start - end));
         }
         let Some((distance, _)) = parent else { return };
         self.count(distance);
@@ -133,8 +157,10 @@ impl<'a> Writer<'a> {
             match self.traces.iter().position(|&known| *known == span.trace_id) {
                 Some(index) => self.count(index + 1),
                 None => {
+                    if !self.traces.is_empty() {
+                        self.count(0);
+                    }
                     self.traces.push(&span.trace_id);
-                    self.count(0);
                     self.bytes.extend_from_slice(&span.trace_id);
                 }
             }
@@ -205,7 +231,7 @@ fn hop_flags(link: &Link, nested: bool, gap: bool, wider_wait: bool) -> u64 {
         | when(link.holder.span.is_some_and(|span| span.sampled), hop::SAMPLED)
         | when(link.holder.call_site.is_some(), hop::CALL_SITE)
         | when(link.wall != 0, hop::WALL)
-        | when(micros(link.hidden) != 0, hop::HIDDEN);
+        | when(micros(link.hidden.waited) != 0, hop::HIDDEN);
     let of_wait = when(link.asked_at.is_some(), hop::ASKED_AT)
         | when(link.kind == Kind::Relay, hop::RELAY)
         | when(link.kind == Kind::Idle, hop::IDLE)

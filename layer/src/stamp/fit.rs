@@ -3,7 +3,11 @@
 use super::Content;
 use super::encode::Writer;
 use crate::base::limits::STAMP_BYTES;
+use crate::base::name::UNKNOWN;
+use crate::base::party::Party;
 use crate::trail::Trail;
+use crate::trail::matrix::Entry;
+use crate::trail::prune::Ranking;
 
 /// What a long trail leaves for the process clock.
 const CLOCK_SHARE: usize = STAMP_BYTES / 8;
@@ -15,7 +19,7 @@ pub(super) fn encode_within_limit(content: &Content) -> Vec<u8> {
     let limit = STAMP_BYTES - if content.clock.is_some() { CLOCK_SHARE } else { 0 };
     let smaller = match content.trail.links.as_slice() {
         [hold]
-            if whole.bytes.len() > LONE_HOLD_BYTES
+            if whole.size() > LONE_HOLD_BYTES
                 && content.trail.matrix.entries.is_empty()
                 && hold.holder.span_name.is_some() =>
         {
@@ -23,7 +27,7 @@ pub(super) fn encode_within_limit(content: &Content) -> Vec<u8> {
             trail.links[0].holder.call_site = None;
             trail
         }
-        _ if whole.bytes.len() > limit => shrink(content, limit),
+        _ if whole.size() > limit => shrink(content, limit),
         _ => return with_clock(whole, content),
     };
     with_clock(Writer::hand_off(content, &smaller), content)
@@ -36,39 +40,70 @@ fn with_clock<'a>(mut writer: Writer<'a>, content: &'a Content) -> Vec<u8> {
     writer.bytes
 }
 
-/// Drops side branches, then the cells that do not decide the length, then the middle of the paths
-/// to the root and the culprit, and at last the shallower of the deciding cells.
+/// How much of a trail is kept, counting from what ranks first.
+struct Allowance {
+    hops: usize,
+    named_hops: usize,
+    cells: usize,
+    named_cells: usize,
+    call_sites: bool,
+}
+
+/// Names go before the numbers that decide the length and the culprit, so that a waiter who clips
+/// the trail finds an unknown holder rather than the wrong one.
 fn shrink(content: &Content, limit: usize) -> Trail {
     let mut whole = content.trail.clone();
     let decisive_cells = whole.matrix.rank();
     let ranking = whole.rank();
-    let (mut hops, mut cells) = (whole.links.len(), whole.matrix.entries.len());
-    let fewer = |count: usize, least: usize| (count * 3 / 4).max(least);
+    let mut kept = Allowance {
+        hops: whole.links.len(),
+        named_hops: usize::MAX,
+        cells: whole.matrix.entries.len(),
+        named_cells: usize::MAX,
+        call_sites: true,
+    };
     loop {
-        let mut is_least = false;
-        if hops > ranking.on_paths {
-            hops = fewer(hops, ranking.on_paths);
-        } else if cells > decisive_cells {
-            cells = fewer(cells, decisive_cells);
-        } else if hops > ranking.essential {
-            hops = fewer(hops, ranking.essential);
-        } else if cells > 1 {
-            cells = fewer(cells, 1);
-        } else {
-            is_least = true;
-        }
-        let mut trail = whole.clone();
-        trail.truncated = true;
-        trail.keep_best(&ranking, hops);
-        trail.matrix.entries.truncate(cells);
-        if is_least {
-            // Three hops and a cell then fit, whatever their names.
-            for link in &mut trail.links {
-                (link.asked_at, link.holder.call_site) = (None, None);
-            }
-        }
-        if is_least || Writer::hand_off(content, &trail).bytes.len() <= limit {
+        // The last step leaves three hops and a cell, which fit whatever their names.
+        let has_shrunk = reduce(&mut kept.hops, usize::MAX, ranking.on_paths)
+            || reduce(&mut kept.cells, usize::MAX, decisive_cells)
+            || reduce(&mut kept.hops, usize::MAX, ranking.decisive)
+            || reduce(&mut kept.named_cells, kept.cells, 1)
+            || reduce(&mut kept.named_hops, kept.hops, ranking.essential)
+            || std::mem::take(&mut kept.call_sites)
+            || reduce(&mut kept.hops, usize::MAX, ranking.essential)
+            || reduce(&mut kept.cells, usize::MAX, 1);
+        let trail = kept.of(&whole, &ranking);
+        if !has_shrunk || Writer::hand_off(content, &trail).size() <= limit {
             return trail;
         }
+    }
+}
+
+/// Takes a quarter off `count`, from `most` down to `least`. `false` if it is there already.
+fn reduce(count: &mut usize, most: usize, least: usize) -> bool {
+    let before = most.min(*count);
+    *count = (before * 3 / 4).max(least.min(before));
+    *count < before
+}
+
+impl Allowance {
+    fn of(&self, whole: &Trail, ranking: &Ranking) -> Trail {
+        let mut trail = Trail { truncated: true, ..whole.clone() };
+        for &index in ranking.order.iter().skip(self.named_hops) {
+            let link = &mut trail.links[index];
+            (link.holder, link.resource) = (Party::default(), UNKNOWN.into());
+            (link.asked_at, link.wall) = (None, 0);
+        }
+        trail.keep_best(ranking, self.hops);
+        for link in trail.links.iter_mut().filter(|_| !self.call_sites) {
+            link.asked_at = None;
+            // Without a span's name, the call site is the operation.
+            link.holder.call_site.take_if(|_| link.holder.span_name.is_some());
+        }
+        trail.matrix.entries.truncate(self.cells);
+        for entry in trail.matrix.entries.iter_mut().skip(self.named_cells) {
+            *entry = Entry::anonymous(entry.depth, entry.at);
+        }
+        trail
     }
 }

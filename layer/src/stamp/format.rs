@@ -9,13 +9,17 @@ pub(super) const MAX_WALL_MICROS: u64 = 1 << 53;
 /// The most hops that may be left out between two that are kept.
 pub(super) const MAX_GAP: u64 = 1024;
 
+/// In place of a cell's row: the cell stands for those past the last row.
+pub(super) const OVERFLOW_ROW: u64 = 0;
+
 /// What a stamp holds.
 pub(super) mod has {
     pub(crate) const SENDER: u8 = 1;
     pub(crate) const HAND_OFF: u8 = 1 << 1;
     pub(crate) const ON_REQUEST: u8 = 1 << 2;
     pub(crate) const TRUNCATED: u8 = 1 << 3;
-    pub(crate) const OVERFLOW: u8 = 1 << 4;
+    /// Further hops, or cells, follow the first hop.
+    pub(crate) const WAITS: u8 = 1 << 4;
     pub(crate) const CLOCK: u8 = 1 << 5;
     pub(crate) const PARTIAL_CLOCK: u8 = 1 << 6;
     /// Bytes that this version does not know follow the rest.
@@ -38,5 +42,6 @@ pub(super) mod hop {
     pub(crate) const STILL_HELD: u64 = 1 << 11;
     pub(crate) const MAY_HAVE_MOVED: u64 = 1 << 12;
     pub(crate) const IDLE: u64 = 1 << 13;
+    pub(crate) const OF_FIRST: u64 = SPAN | SAMPLED | CALL_SITE | WALL | HIDDEN;
     pub(crate) const ALL: u64 = (1 << 14) - 1;
 }

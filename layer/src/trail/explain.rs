@@ -1,7 +1,8 @@
 //! Clips evidence to one wait.
 
 use super::evidence::{Cause, Ended, Handoff, Turns};
-use super::{Kind, Link, Trail};
+use super::own_time::union;
+use super::{Hidden, Kind, Link, Trail};
 use crate::base::limits;
 use crate::base::party::{Node, Site, named_peer};
 use crate::base::time::{Interval, LONG_AGO, Nanos, prorate};
@@ -149,7 +150,7 @@ impl<'a> Explainer<'a> {
             holder: hold.holder.party(self.here.node),
             hold: bounds,
             held: hold.held,
-            hidden: prorate(hold.hidden, bounds.len(), hold.during.len()),
+            hidden: forgotten_waits(hold, bounds),
             wall: hold.during.end.saturating_add(self.here.wall_offset),
             still_held: hold.still_held,
             may_have_moved: hold.may_have_moved,
@@ -180,10 +181,21 @@ impl<'a> Explainer<'a> {
                 depth: link.depth.saturating_add(above.depth),
                 wait,
                 hold,
-                hidden: prorate(link.hidden, hold.len(), link.hold.len()),
+                hidden: link.hidden.within(hold),
                 convoy: if link.still_held { link.convoy } else { outnumbered },
                 ..link.clone()
             });
         }
     }
+}
+
+/// Nothing tells where in the hold they lay, so they are spread over all of it.
+fn forgotten_waits(hold: &Handoff, bounds: Interval) -> Hidden {
+    if hold.hidden == 0 {
+        return Hidden::default();
+    }
+    let kept = union(hold.waits.iter().map(|wait| (0, wait.during.within(bounds))));
+    let waited = prorate(hold.hidden, bounds.len(), hold.during.len())
+        + kept.iter().map(|(_, wait)| wait.len()).sum::<Nanos>();
+    Hidden { during: bounds, waited: waited.min(bounds.len()) }
 }

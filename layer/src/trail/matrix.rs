@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 
+use crate::base::name::{Name, UNKNOWN};
 use crate::base::party::Node;
 use crate::base::time::{LONG_AGO, Nanos};
 
@@ -13,6 +14,22 @@ pub(crate) struct Entry {
     pub(crate) time: u64,
     /// The hand-off on this process's clock.
     pub(crate) at: Nanos,
+}
+
+impl Entry {
+    /// A cell whose node did not fit in a stamp. It still tells the length.
+    pub(crate) fn anonymous(depth: u16, at: Nanos) -> Self {
+        Self { depth, node: Node { instance: 0, service: Name::new_static(UNKNOWN) }, time: 0, at }
+    }
+
+    pub(crate) fn known_node(&self) -> Option<&Node> {
+        (self.node.instance != 0).then_some(&self.node)
+    }
+
+    /// The deeper cell, then the later. Names break ties, as instance ids differ from run to run.
+    pub(super) fn worth(&self) -> (u16, Nanos, Option<&str>) {
+        (self.depth, self.at, self.known_node().map(Node::service))
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -41,10 +58,16 @@ impl Matrix {
 
     /// Keeps the latest hand-off of each (depth, node), in that order.
     pub(crate) fn compact(&mut self) {
-        self.entries.sort_unstable_by(|a, b| {
-            (a.depth, &a.node, b.time, b.at).cmp(&(b.depth, &b.node, a.time, a.at))
+        self.entries
+            .sort_unstable_by(|a, b| (a.depth, &a.node, b.time).cmp(&(b.depth, &b.node, a.time)));
+        self.entries.dedup_by(|next, kept| {
+            let is_same = next.depth == kept.depth && next.node == kept.node;
+            if is_same {
+                // Ages are estimates, and a cell must outlast every hop that it stands for.
+                kept.at = kept.at.max(next.at);
+            }
+            is_same
         });
-        self.entries.dedup_by(|next, kept| next.depth == kept.depth && next.node == kept.node);
     }
 
     pub(crate) fn move_down(&mut self) {
@@ -70,7 +93,7 @@ impl Matrix {
     /// Orders the cells by worth, and says how many decide the length. Those are the cells that
     /// no other is both as deep and as late as: wherever a waiter clips, one of them is deepest.
     pub(crate) fn rank(&mut self) -> usize {
-        self.entries.sort_by_key(|entry| Reverse((entry.depth, entry.at)));
+        self.entries.sort_by(|a, b| b.worth().cmp(&a.worth()));
         let mut latest = LONG_AGO;
         let (mut decisive, mut rest): (Vec<Entry>, Vec<Entry>) =
             self.entries.drain(..).partition(|entry| {

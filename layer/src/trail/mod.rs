@@ -7,12 +7,14 @@ pub(crate) mod blame;
 pub(crate) mod evidence;
 pub(crate) mod explain;
 pub(crate) mod matrix;
-mod prune;
+mod own_time;
+pub(crate) mod prune;
 
 use crate::base::name::Name;
 use crate::base::party::{CallSite, Party};
 use crate::base::time::{Interval, Nanos};
 use matrix::Matrix;
+pub(crate) use own_time::Hidden;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Kind {
@@ -46,8 +48,8 @@ pub(crate) struct Link {
     pub(crate) handed_off: Nanos,
     /// The hold's whole length, unclipped.
     pub(crate) held: Nanos,
-    /// Time in `hold` that went to waits which the trail does not show.
-    pub(crate) hidden: Nanos,
+    /// Lies within `hold`.
+    pub(crate) hidden: Hidden,
     /// The holder's own Unix time at the end of the hold; zero if unknown.
     pub(crate) wall: Nanos,
     /// Holders that went first.
@@ -76,15 +78,18 @@ pub(crate) struct Trail {
 impl Trail {
     /// The matrix's deepest row. A hop whose holder is unknown has no cell, yet counts.
     pub(crate) fn length(&self) -> usize {
-        let unknown =
-            self.links.iter().filter(|link| link.kind == Kind::Held && link.holder.node.is_none());
-        unknown.map(|link| link.depth).fold(self.matrix.depth(), u16::max).into()
+        let rows = self.matrix.depth();
+        if self.matrix.overflow.is_some() {
+            return rows.into();
+        }
+        self.links.iter().map(|link| link.depth).fold(rows, u16::max).into()
     }
 
     pub(crate) fn shift_times(&mut self, by: Nanos) {
         for link in &mut self.links {
             link.wait = link.wait.shifted(by);
             link.hold = link.hold.shifted(by);
+            link.hidden.during = link.hidden.during.shifted(by);
             link.handed_off += by;
         }
         self.matrix.shift_times(by);

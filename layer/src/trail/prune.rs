@@ -1,17 +1,28 @@
 //! Shrinks a trail while its length, root and culprit, and each hop's own time, stay the same.
+//!
+//! A waiter further up will clip the trail to its own wait, and may then find another root and
+//! another culprit. So the hops that could become either are kept before the rest.
 
 use std::cmp::Reverse;
 use std::iter::successors;
 
-use super::Trail;
+use super::matrix::Entry;
+use super::own_time::leads;
+use super::{Hidden, Kind, Link, Trail};
 use crate::base::limits;
+use crate::base::name::UNKNOWN;
+use crate::base::party::Party;
+use crate::base::time::Interval;
 
 /// Hops by worth.
 pub(crate) struct Ranking {
-    order: Vec<usize>,
+    pub(crate) order: Vec<usize>,
     /// The first so many are the culprit, the root, and the first hop towards each.
     pub(crate) essential: usize,
-    /// The first so many are the whole paths to those.
+    /// The first so many also have each hop that clipping can make the culprit, or a root that the
+    /// matrix has no cell for.
+    pub(crate) decisive: usize,
+    /// The first so many also have the whole paths to the culprit and the root.
     pub(crate) on_paths: usize,
 }
 
@@ -22,30 +33,47 @@ impl Trail {
         let floor = self.links.first().map_or(0, |link| link.wait.start);
         let ends: Vec<usize> =
             self.heaviest(&own_times).into_iter().chain(self.root_after(floor)).collect();
-        let path_from_top = |end: usize| {
-            let mut path: Vec<usize> =
-                successors(Some(end), |&index| self.links[index].parent).collect();
-            path.reverse();
-            path
-        };
+        let (roots, rows) = (self.possible_roots(), self.matrix.depth());
+        let past_matrix = roots.partition_point(|&index| self.links[index].depth > rows);
+        let mut others: Vec<usize> = (0..self.links.len()).collect();
+        others.sort_by_key(|&index| Reverse((own_times[index], self.links[index].handed_off)));
 
         let mut order = Vec::with_capacity(self.links.len());
         let mut ranked = vec![false; self.links.len()];
-        let mut add = |indices: &[usize]| {
-            order.extend(
-                indices.iter().filter(|&&index| !std::mem::replace(&mut ranked[index], true)),
-            );
+        let mut path = Vec::new();
+        let mut add = |ends: &[usize], whole_path: bool| {
+            for &end in ends {
+                path.clear();
+                path.extend(successors(Some(end), |&index| self.links[index].parent));
+                for (step, &index) in path.iter().rev().enumerate() {
+                    let is_wanted = whole_path || step == 0 || index == end;
+                    if is_wanted && !std::mem::replace(&mut ranked[index], true) {
+                        order.push(index);
+                    }
+                }
+            }
             order.len()
         };
-        let essential =
-            ends.iter().map(|&end| add(&[path_from_top(end)[0], end])).max().unwrap_or(0);
-        let on_paths = ends.iter().map(|&end| add(&path_from_top(end))).max().unwrap_or(0);
-        let mut others: Vec<usize> = (0..self.links.len()).collect();
-        others.sort_by_key(|&index| Reverse((own_times[index], self.links[index].handed_off)));
-        for index in others {
-            add(&path_from_top(index));
-        }
-        Ranking { order, essential, on_paths }
+        let essential = add(&ends, false);
+        add(&self.possible_culprits(&own_times), false);
+        let decisive = add(&roots[..past_matrix], false);
+        let on_paths = add(&ends, true);
+        add(&roots, false);
+        add(&others, true);
+        Ranking { order, essential, decisive, on_paths }
+    }
+
+    /// The hops that no other is both as deep as and later than, deepest first.
+    fn possible_roots(&self) -> Vec<usize> {
+        let links = &self.links;
+        let mut roots: Vec<usize> =
+            (0..links.len()).filter(|&index| links[index].kind != Kind::Idle).collect();
+        roots.sort_by_key(|&index| {
+            Reverse((links[index].depth, links[index].level, links[index].handed_off))
+        });
+        let mut latest = None;
+        roots.retain(|&index| leads(&mut latest, Some(links[index].handed_off)));
+        roots
     }
 
     /// Keeps the `count` hops that `ranking` puts first.
@@ -60,25 +88,63 @@ impl Trail {
         }
     }
 
-    /// Applies X: cells below it overflow, and of the hops there only the root and culprit stay.
+    /// Applies X to a trail that will be sent on: cells below it overflow, and of the hops there
+    /// only those stay that may turn out to be the root or the culprit.
     pub(crate) fn limit_rows(&mut self, rows: u16) {
+        let mut falling: Vec<Entry> =
+            self.matrix.entries.iter().filter(|entry| entry.depth > rows).cloned().collect();
+        falling.sort_by(|a, b| b.worth().cmp(&a.worth()));
+        falling.into_iter().for_each(|entry| self.stand_in_for(entry));
+        self.cut_below(rows, |ranking| ranking.decisive);
+    }
+
+    /// Makes a hop of a cell that is deeper or later than all those shown. The matrix knows the
+    /// root's node even when a budget cost the trail that hop.
+    pub(super) fn stand_in_for(&mut self, entry: Entry) {
+        let is_shown = self.links.iter().any(|link| {
+            link.kind == Kind::Held && link.depth >= entry.depth && link.handed_off >= entry.at
+        });
+        let top = self.links.iter().rposition(|link| link.parent.is_none());
+        let Some(top) = top.filter(|_| !is_shown) else { return };
+        let above = &self.links[top];
+        let instant = Interval::new(entry.at, entry.at).within(above.hold);
+        self.truncated = true;
+        self.links.push(Link {
+            parent: Some(top),
+            level: above.level.saturating_add(entry.depth.saturating_sub(above.depth).max(1)),
+            depth: entry.depth,
+            resource: UNKNOWN.into(),
+            holder: Party { node: entry.known_node().cloned(), ..Party::default() },
+            wait: instant,
+            hold: instant,
+            handed_off: entry.at,
+            ..Link::default()
+        });
+    }
+
+    /// Of the hops below `rows`, `spare` says how many of the ranking's first may stay.
+    pub(super) fn cut_below(&mut self, rows: u16, spare: impl FnOnce(&Ranking) -> usize) {
         self.matrix.limit_rows(rows);
         if self.links.iter().all(|link| link.depth <= rows) {
             return;
         }
-        let ranking = self.rank();
+        // A hop whose holder is unknown has no cell to overflow.
+        let fallen = self.links.iter().filter(|link| link.depth > rows);
+        self.matrix.overflow = self.matrix.overflow.max(fallen.map(|link| link.handed_off).max());
         let mut keep: Vec<bool> = self.links.iter().map(|link| link.depth <= rows).collect();
-        for &index in &ranking.order[..ranking.essential] {
+        let ranking = self.rank();
+        for &index in &ranking.order[..spare(&ranking)] {
             keep[index] = true;
         }
-        self.truncated = true;
+        self.truncated |= keep.contains(&false);
         self.retain(&keep);
     }
 
     pub(super) fn limit_size(&mut self) {
         if self.links.len() > limits::HOPS {
-            // Well under the limit, so that the next hop does not bring all this work back.
-            self.keep_best(&self.rank(), limits::HOPS / 2);
+            let ranking = self.rank();
+            // Well under the limit if it can be, so that the next hop does not bring this work back.
+            self.keep_best(&ranking, ranking.on_paths.clamp(limits::HOPS / 2, limits::HOPS));
         }
         if self.matrix.entries.len() > limits::CELLS {
             self.matrix.rank();
@@ -97,16 +163,31 @@ impl Trail {
             link.parent = link.parent.and_then(|parent| nearest_kept[parent]);
             if keep[index] {
                 nearest_kept.push(Some(self.links.len()));
-                link.hidden = 0;
                 kept_waited.push(waited[index]);
                 self.links.push(link);
             } else {
                 nearest_kept.push(link.parent);
+                if let Some(parent) = link.parent {
+                    let hidden = &mut self.links[parent].hidden;
+                    hidden.during = hull(hidden.during, link.wait);
+                }
             }
         }
-        let still_shown = self.waited_times();
-        for ((link, before), after) in self.links.iter_mut().zip(kept_waited).zip(still_shown) {
-            link.hidden = (before - after).max(0);
+        let covered = self.covered();
+        for ((link, before), covered) in self.links.iter_mut().zip(kept_waited).zip(covered) {
+            link.hidden.waited = before - covered.elsewhere;
+            if link.hidden.waited <= covered.in_hidden {
+                link.hidden = Hidden::default();
+            }
         }
+    }
+}
+
+/// The shortest interval that holds both, leaving out one that is empty.
+fn hull(a: Interval, b: Interval) -> Interval {
+    match (a.len(), b.len()) {
+        (_, 0) => a,
+        (0, _) => b,
+        _ => Interval::new(a.start.min(b.start), a.end.max(b.end)),
     }
 }
