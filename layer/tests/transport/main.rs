@@ -1,0 +1,9 @@
+//! Waits and holds across processes, with a simulated Layer for each process.
+
+mod chains;
+mod format;
+mod hostile;
+mod limits;
+mod network;
+mod six_nodes;
+mod survive;
