@@ -86,6 +86,9 @@ impl OwnSpans {
 }
 
 fn exporter(endpoint: &str) -> Result<opentelemetry_otlp::SpanExporter, ExporterBuildError> {
+    // ring lacks post-quantum key exchange, but builds in seconds.
+    #[allow(deprecated)]
+    let _ = rustls::crypto::ring::default_provider().install_default();
     let builder = opentelemetry_otlp::SpanExporter::builder();
     if !otlp_setting("PROTOCOL").is_some_and(|protocol| protocol.eq_ignore_ascii_case("grpc")) {
         let agent = ureq::Agent::config_builder()

@@ -124,14 +124,20 @@ impl Mistake {
         Self {
             line: earlier_lines + 1,
             message: printable(message.as_ref()),
-            source_line: printable(text.lines().nth(earlier_lines).unwrap_or_default().trim()),
+            source_line: printable(
+                text.lines().nth(earlier_lines).unwrap_or_default().trim_ascii(),
+            ),
         }
     }
 }
 
-/// Short, and with nothing that a terminal would obey.
+/// Short, with nothing that a terminal would obey, and no odd space that passes for a plain one.
 fn printable(text: &str) -> String {
-    let mut characters = text.chars().map(|c| if c.is_control() { ' ' } else { c });
+    let mut characters = text.chars().flat_map(|c| match c {
+        ' ' | '\t' | '\n' => vec![' '],
+        _ if c.is_control() || c.is_whitespace() => c.escape_unicode().collect(),
+        _ => vec![c],
+    });
     let mut short: String = characters.by_ref().take(MAX_QUOTED).collect();
     short.extend(characters.next().map(|_| '…'));
     short

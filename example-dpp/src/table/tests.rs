@@ -76,6 +76,7 @@ fn a_mistake_is_reported_with_its_line_in_every_encoding() {
         ("[a]\nneeds = []\nthink = \"5\"", 3, "not a duration"),
         ("[a]\nneeds = []\neat = \"9999years\"", 3, "not a duration"),
         ("\n[\"a b\"]\nneeds = []", 2, "not a name"),
+        ("[a]\nneeds =\u{a0}[]", 2, "needs =\\u{a0}[]"),
         ("\na = 3", 2, "expected a philosopher"),
         ("\na = [\"disk\", \"tape\"]", 2, "expected a philosopher"),
         (&crowd, 257, "at most 128"),

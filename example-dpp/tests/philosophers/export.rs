@@ -4,7 +4,7 @@ use std::process::Command;
 
 use waitchain_tests::otlp::{Received, Receiver, Span, Value};
 
-use crate::program::{command, succeed};
+use crate::program::{assert_no_warning, command, succeed};
 
 const PROTOCOLS: [&str; 2] = ["http/protobuf", "grpc"];
 
@@ -19,8 +19,7 @@ fn exporting(arguments: &str, receiver: &Receiver, protocol: &str) -> Command {
 fn export(arguments: &str, protocol: &str) -> Received {
     let receiver = Receiver::start();
     let mut command = exporting(arguments, &receiver, protocol);
-    let ended = succeed(command.env("WAITCHAIN_SHUTDOWN_TIMEOUT", "60s"));
-    assert!(!ended.stderr.contains("warning"), "{}", ended.stderr);
+    assert_no_warning(&succeed(command.env("WAITCHAIN_SHUTDOWN_TIMEOUT", "60s")));
     let received = receiver.received();
     assert!(received.requests.iter().all(|request| request.is_grpc == (protocol == "grpc")));
     received
@@ -110,6 +109,29 @@ fn with_the_collector_down_the_run_ends_and_says_what_was_lost() {
         assert!(ended.stdout.contains("length 5"));
         let warning = "warning: not exported: 8 chains, 18 spans of the philosophers' own";
         assert!(ended.stderr.starts_with(warning), "{}", ended.stderr);
+    }
+}
+
+/// Only Linux takes the system's authorities from a variable on both protocols.
+#[cfg(target_os = "linux")]
+#[test]
+fn both_exporters_speak_tls() {
+    let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+    let authority = concat!(env!("CARGO_TARGET_TMPDIR"), "/philosophers-collector.pem");
+    std::fs::write(authority, identity.cert.pem()).unwrap();
+    let key = identity.signing_key.serialize_der().try_into().unwrap();
+    #[allow(deprecated)]
+    let provider = rustls::crypto::ring::default_provider();
+    let config = rustls::ServerConfig::builder_with_provider(provider.into());
+    let config = config.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+    let config = config.with_single_cert(vec![identity.cert.der().clone()], key).unwrap();
+    for protocol in PROTOCOLS {
+        let receiver = Receiver::start_tls(config.clone());
+        let mut command = exporting("--nodes 2 --meals 1", &receiver, protocol);
+        command.env("SSL_CERT_FILE", authority).env_remove("SSL_CERT_DIR");
+        assert_no_warning(&succeed(&mut command));
+        let received = receiver.received();
+        assert!(received.named("dine").len() == 2 && !received.named("wait_chain").is_empty());
     }
 }
 

@@ -44,6 +44,11 @@ pub(crate) fn succeed(command: &mut Command) -> Ended {
     start(command).end().with_code(0)
 }
 
+#[track_caller]
+pub(crate) fn assert_no_warning(ended: &Ended) {
+    assert!(!ended.stderr.contains("warning"), "{}", ended.stderr);
+}
+
 /// Gives stderr.
 #[track_caller]
 pub(crate) fn fail(command: &mut Command) -> String {

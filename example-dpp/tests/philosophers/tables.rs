@@ -6,7 +6,7 @@ use std::path::Path;
 
 use serde_json::{Value, json};
 
-use crate::program::{command, fail, succeed};
+use crate::program::{assert_no_warning, command, fail, succeed};
 
 const OFFICE: &str = include_str!("../../tables/office.toml");
 
@@ -42,7 +42,7 @@ fn no_arguments_print_the_papers_chain_and_matrix() {
 ";
     assert!(ended.stdout.ends_with(matrix), "{}", ended.stdout);
     assert!(lines.iter().all(|line| line.chars().count() <= 100));
-    assert_eq!(ended.stderr, "");
+    assert_no_warning(&ended);
 }
 
 #[test]
@@ -101,7 +101,7 @@ fn a_fast_run_reports_every_wait_and_each_hop_is_a_real_fork() {
         .map_while(|row| row.split_whitespace().nth(1)?.parse::<usize>().ok())
         .sum();
     assert_eq!(chains.len(), counted_waits);
-    assert!(!ended.stderr.contains("warning"), "{}", ended.stderr);
+    assert_no_warning(&ended);
     for chain in &chains {
         let hops = chain["hops"].as_array().unwrap();
         for hop in hops {
@@ -112,6 +112,13 @@ fn a_fast_run_reports_every_wait_and_each_hop_is_a_real_fork() {
             assert!(hop["operation"] == "dine" || hop["operation"] == "think", "{chain}");
         }
     }
+}
+
+#[test]
+fn chains_lost_to_a_full_queue_are_owned_up_to() {
+    let mut command = command("--table complete --nodes 6 --meals 40 --eat 0 --think 0");
+    let warning = succeed(command.env("WAITCHAIN_QUEUE_CAPACITY", "1")).stderr;
+    assert!(warning.contains(" to a full queue (WAITCHAIN_QUEUE_CAPACITY)"), "{warning}");
 }
 
 #[test]
@@ -126,7 +133,7 @@ fn a_table_file_in_utf16_gives_its_forks() {
 
 #[test]
 fn the_summary_blames_the_slow_eater() {
-    let quick = "needs = ['x']\neat = '0'\n";
+    let quick = "needs = ['x']\neat = '0'\nthink = '200ms'\n";
     write("slow.toml", format!("[a]\n{quick}[b]\n{quick}[slow]\nneeds = ['x']\neat = '300ms'"));
     let text = succeed(&mut command("--table-file slow.toml --meals 5 --think 0")).stdout;
     assert!(text.contains("Philosophers that cost the others most:\n  slow "), "{text}");
