@@ -2,3 +2,9 @@
 
 pub mod otlp;
 pub mod simulation;
+
+/// Compiles the snippets in these pages.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/guide.md")]
+#[doc = include_str!("../../docs/transports.md")]
+mod guides {}
