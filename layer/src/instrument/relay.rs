@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use crate::track::acquire::Attempt;
+use crate::track::claim::Ask;
 use crate::track::engine::Engine;
 use crate::track::queue::Shape;
-use crate::track::resource::{Ask, Resource};
+use crate::track::resource::Resource;
 
 /// Empty where there is no Layer, which saves the allocation.
 #[derive(Clone)]

@@ -6,9 +6,9 @@ use std::task::{Context, Poll};
 
 use pin_project_lite::pin_project;
 
+use crate::track::claim::recycle;
 use crate::track::current;
 use crate::track::engine::{Engine, mark_id};
-use crate::track::resource::recycle;
 use crate::track::slot::Slot;
 
 /// Marks `future` as separate from the other futures in its task, as a span of its own would.

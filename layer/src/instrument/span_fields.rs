@@ -14,9 +14,10 @@ use crate::base::time::Nanos;
 use crate::base::{Mutex, limits};
 use crate::chain::Outcome;
 use crate::report::counters::DropCause;
+use crate::track::claim::Claim;
 use crate::track::current;
 use crate::track::engine::Engine;
-use crate::track::resource::{Ask, Claim, Resource};
+use crate::track::resource::Resource;
 use crate::track::slot::{Origin, SpanMetadata};
 use crate::track::waiting::{Registered, Waiting};
 use crate::trail::evidence::{Cause, Ended};
@@ -58,7 +59,7 @@ pub(crate) struct Part {
 }
 
 enum Role {
-    Wait(Waiting, Ask),
+    Wait(Waiting, Origin),
     Hold { claim: Claim, was_entered: bool },
 }
 
@@ -94,18 +95,15 @@ impl SpanResources {
                 .add(if is_wait { DropCause::WaitLimit } else { DropCause::HoldLimit }, 1);
             return None;
         };
-        // Until a hold's span is entered, it is as free to move as an owned guard.
-        let ask = Ask { origin: Origin::Span(span), permits: 1, movable: true };
+        let origin = Origin::Span(span);
         let (task, role) = current::with_unmuted(|running| {
             let role = if is_wait {
-                Role::Wait(resource.wait_in(engine, running, ask), ask)
+                Role::Wait(resource.wait_in(engine, running, origin, 1), origin)
             } else {
-                let mut holder = running.holder(engine, ask.origin, 1, true, engine.timer.now());
+                // Until its span is entered, a hold is as free to move as an owned guard.
+                let mut holder = running.holder(engine, origin, 1, true, engine.timer.now());
                 holder.scope.metadata = holder.scope.metadata.or(Some(span));
-                Role::Hold {
-                    claim: resource.publish(engine, running, &holder)?,
-                    was_entered: false,
-                }
+                Role::Hold { claim: resource.hold_as(engine, running, &holder), was_entered: false }
             };
             Some((running.task(), role))
         })?;
@@ -192,9 +190,9 @@ impl Part {
                 *was_entered = true;
                 claim.adopt();
             }
-            Role::Wait(waiting, ask) if waiting.has_moved() => {
+            Role::Wait(waiting, origin) if waiting.has_moved() => {
                 let moved = current::with_unmuted(|running| {
-                    Some(self.resource.wait_in(engine, running, *ask))
+                    Some(self.resource.wait_in(engine, running, *origin, 1))
                 });
                 std::mem::replace(waiting, moved.unwrap_or_default()).abandon();
             }

@@ -9,8 +9,9 @@ use pin_project_lite::pin_project;
 use tokio::task::{AbortHandle, Id, JoinError};
 
 use super::relay::{Relay, RelayWait};
+use crate::track::claim::{Ask, Claim};
 use crate::track::current;
-use crate::track::resource::{Ask, Claim, Resource};
+use crate::track::resource::Resource;
 
 /// As [`tokio::spawn`], but awaiting the handle is a wait on that task, so a chain passes through
 /// it to whatever the task waits for.

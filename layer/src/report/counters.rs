@@ -95,6 +95,7 @@ impl Counters {
 pub(crate) struct Losses([AtomicU64; CAUSES.len()]);
 
 impl Losses {
+    #[inline]
     pub(crate) fn add(&self, cause: DropCause, count: usize) {
         if count > 0 {
             self.0[cause as usize].fetch_add(count as u64, Relaxed);

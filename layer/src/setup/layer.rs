@@ -31,6 +31,7 @@ pub struct Layer<S> {
     /// to pass it on, so the work is done beside it.
     filter: Filtered<Identity, SpanFilter, S>,
     shared: Arc<Shared>,
+    instance: u64,
     /// Whether any span in the program has our fields.
     fields_in_use: AtomicBool,
     _presence: Presence,
@@ -44,6 +45,7 @@ impl<S> Layer<S> {
     pub(super) fn new(shared: Arc<Shared>) -> Self {
         Self {
             filter: Filtered::new(Identity::new(), SpanFilter(shared.span_level)),
+            instance: shared.engine.reporter.process.node.instance,
             shared,
             fields_in_use: AtomicBool::new(false),
             _presence: Presence::new(),
@@ -62,6 +64,7 @@ impl<S> Layer<S> {
 }
 
 impl<S: Subscriber + for<'span> LookupSpan<'span>> Layer<S> {
+    #[inline(never)]
     fn begin_part(
         &self,
         id: &Id,
@@ -77,6 +80,22 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> Layer<S> {
         if let Some(part) = self.shared.span_resources.begin(&self.shared.engine, metadata, fields)
         {
             span.extensions_mut().replace(SpanPart(Arc::new(Mutex::new(Some(part)))));
+        }
+    }
+
+    #[inline(never)]
+    fn enter_part(&self, id: &Id, context: &Context<'_, S>) {
+        if let Some(part) = self.part(id, context)
+            && let Some(part) = part.lock().as_mut()
+        {
+            part.entered(&self.shared.engine);
+        }
+    }
+
+    #[inline(never)]
+    fn end_part(&self, id: &Id, context: &Context<'_, S>) {
+        if let Some(part) = self.part(id, context).and_then(|part| part.lock().take()) {
+            self.shared.span_resources.end(&self.shared.engine, part);
         }
     }
 
@@ -121,6 +140,9 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
     fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
         self.filter.on_new_span(attributes, id, context.clone());
         let metadata = attributes.metadata();
+        current::update(|current| {
+            current.new_spans.insert((self.instance, id.into_u64()), metadata)
+        });
         self.shared.hidden_spans.saw_span(*metadata.level());
         if self.has_fields(metadata) {
             let mut fields = Fields::default();
@@ -141,18 +163,21 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
     }
 
     fn on_enter(&self, id: &Id, context: Context<'_, S>) {
-        let Some(metadata) = context.metadata(id) else { return };
-        let has_fields = self.has_fields(metadata);
-        if !has_fields && *metadata.level() > self.shared.span_level {
-            return;
-        }
-        let engine = &self.shared.engine;
-        current::update(|current| current.enter(engine, id.into_u64(), Some(metadata)));
-        if has_fields
-            && let Some(part) = self.part(id, &context)
-            && let Some(part) = part.lock().as_mut()
-        {
-            part.entered(engine);
+        let has_fields = current::with(|current| {
+            let metadata = current
+                .new_spans
+                .get((self.instance, id.into_u64()))
+                .or_else(|| context.metadata(id))?;
+            let has_fields = self.has_fields(metadata);
+            if has_fields || *metadata.level() <= self.shared.span_level {
+                current.enter(&self.shared.engine, id.into_u64(), Some(metadata));
+            } else {
+                current.running.forget_scope();
+            }
+            Some(has_fields)
+        });
+        if has_fields == Some(true) {
+            self.enter_part(id, &context);
         }
     }
 
@@ -161,10 +186,8 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
     }
 
     fn on_close(&self, id: Id, context: Context<'_, S>) {
-        if self.fields_in_use.load(Relaxed)
-            && let Some(part) = self.part(&id, &context).and_then(|part| part.lock().take())
-        {
-            self.shared.span_resources.end(&self.shared.engine, part);
+        if self.fields_in_use.load(Relaxed) {
+            self.end_part(&id, &context);
         }
     }
 

@@ -17,8 +17,9 @@ use std::task::{Context, Poll, ready};
 use pin_project_lite::pin_project;
 use tokio::sync::{self as raw, TryLockError};
 
-use crate::track::acquire::Acquire;
-use crate::track::resource::{Ask, Claim, Resource};
+use crate::track::acquire::{Acquire, at_once};
+use crate::track::claim::{Ask, Claim};
+use crate::track::resource::Resource;
 
 pub(super) type Sole<'a> = raw::MutexGuard<'a, ()>;
 pub(super) type Read<'a> = raw::RwLockReadGuard<'a, ()>;
@@ -161,6 +162,20 @@ impl<'a, F: Future, R, T: ?Sized, K, P: FromGrip<Grip<'a, F::Output, T, K>>> Fut
 
 /// Each takes the lock with the tokio method that it is given.
 impl<'a, R, T: ?Sized, K> Via<'a, R, T, K> {
+    /// Gives itself back if the caller has to go through [`lock`](Self::lock).
+    #[inline(always)]
+    pub(super) fn at_once<G, P: FromGrip<Grip<'a, G, T, K>>>(
+        self,
+        ask: Ask,
+        try_lock: impl FnOnce(&'a R) -> Result<G, TryLockError>,
+    ) -> Result<P, Self> {
+        let core = *self.core.get();
+        match at_once(|| try_lock(&core.raw)) {
+            Some(raw) => Ok(P::from_grip(self.grip(raw, core.resource.hold(ask)))),
+            None => Err(self),
+        }
+    }
+
     #[inline(always)]
     pub(super) fn lock<F: Future, P>(
         self,

@@ -98,6 +98,20 @@ macro_rules! owned {
     };
 }
 
+/// The future that takes a lock for `$ask`, by way of `$via` and two of tokio's methods.
+macro_rules! locking {
+    ($via:expr, $ask:expr, $try_lock:path, $lock:path) => {{
+        let ask = $ask;
+        async move {
+            let via = match $via.at_once(ask, $try_lock) {
+                Ok(guard) => return guard,
+                Err(via) => via,
+            };
+            via.lock(ask, $lock).await
+        }
+    }};
+}
+
 /// `named` and `muted`, for a type whose `Resource` is at `self.$path`.
 macro_rules! labels {
     ($($path:tt).+) => {

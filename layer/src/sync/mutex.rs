@@ -6,8 +6,9 @@ use std::sync::Arc;
 use tokio::sync::TryLockError;
 
 use super::lock::{FromGrip, Grip, HasLock, Lock, Sole};
+use crate::track::claim::Ask;
 use crate::track::queue::Shape;
-use crate::track::resource::{Ask, Resource};
+use crate::track::resource::Resource;
 
 type Raw = tokio::sync::Mutex<()>;
 
@@ -43,14 +44,13 @@ impl<T: ?Sized> Mutex<T> {
     #[inline]
     #[track_caller]
     pub fn lock(&self) -> impl Future<Output = MutexGuard<'_, T>> {
-        self.by_reference().lock(Ask::here(1), Raw::lock)
+        locking!(self.by_reference(), Ask::here(1), Raw::try_lock, Raw::lock)
     }
 
     /// As [`lock`](Self::lock), for a guard that keeps the mutex alive.
     #[track_caller]
     pub fn lock_owned(self: Arc<Self>) -> impl Future<Output = OwnedMutexGuard<T>> {
-        let ask = Ask::here(1).owned();
-        async move { self.by_arc().lock(ask, Raw::lock).await }
+        locking!(self.by_arc(), Ask::here(1).owned(), Raw::try_lock, Raw::lock)
     }
 
     /// Takes the lock if it is free.

@@ -10,7 +10,7 @@ pub use tokio::sync::oneshot::error;
 use tokio::sync::oneshot::{self as raw, error::RecvError, error::TryRecvError};
 
 use crate::instrument::relay::{Relay, RelayWait};
-use crate::track::resource::Ask;
+use crate::track::claim::Ask;
 
 /// A channel for one value.
 #[track_caller]
@@ -37,7 +37,7 @@ struct Reply {
 impl Drop for Reply {
     fn drop(&mut self) {
         if let Some(resource) = &self.relay.0 {
-            resource.deliver(self.ask.origin);
+            resource.deliver(self.ask);
         }
     }
 }

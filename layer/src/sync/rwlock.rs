@@ -8,8 +8,9 @@ use super::lock::{HasLock, Lock};
 use super::rwlock_guards::{
     OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLockReadGuard, RwLockWriteGuard,
 };
+use crate::track::claim::Ask;
 use crate::track::queue::Shape;
-use crate::track::resource::{Ask, Resource};
+use crate::track::resource::Resource;
 
 type Raw = tokio::sync::RwLock<()>;
 
@@ -63,28 +64,26 @@ impl<T: ?Sized> RwLock<T> {
     #[inline]
     #[track_caller]
     pub fn read(&self) -> impl Future<Output = RwLockReadGuard<'_, T>> {
-        self.by_reference().lock(Ask::here(1), Raw::read)
+        locking!(self.by_reference(), Ask::here(1), Raw::try_read, Raw::read)
     }
 
     /// Waits for exclusive access.
     #[inline]
     #[track_caller]
     pub fn write(&self) -> impl Future<Output = RwLockWriteGuard<'_, T>> {
-        self.by_reference().lock(self.ask_for_all(), Raw::write)
+        locking!(self.by_reference(), self.ask_for_all(), Raw::try_write, Raw::write)
     }
 
     /// As [`read`](Self::read), for a guard that keeps the lock alive.
     #[track_caller]
     pub fn read_owned(self: Arc<Self>) -> impl Future<Output = OwnedRwLockReadGuard<T>> {
-        let ask = Ask::here(1).owned();
-        async move { self.by_arc().lock(ask, Raw::read).await }
+        locking!(self.by_arc(), Ask::here(1).owned(), Raw::try_read, Raw::read)
     }
 
     /// As [`write`](Self::write), for a guard that keeps the lock alive.
     #[track_caller]
     pub fn write_owned(self: Arc<Self>) -> impl Future<Output = OwnedRwLockWriteGuard<T>> {
-        let ask = self.ask_for_all().owned();
-        async move { self.by_arc().lock(ask, Raw::write).await }
+        locking!(self.by_arc(), self.ask_for_all().owned(), Raw::try_write, Raw::write)
     }
 
     /// Takes shared access if it can be had at once.

@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use tokio::sync::{AcquireError, SemaphorePermit as RawPermit, TryAcquireError};
 
-use crate::track::acquire::Attempt;
+use crate::track::acquire::{Attempt, at_once};
+use crate::track::claim::{Ask, Claim};
 use crate::track::queue::Shape;
-use crate::track::resource::{Ask, Claim, Resource};
+use crate::track::resource::Resource;
 
 /// As [`tokio::sync::Semaphore`], with its waits and holds tracked.
 ///
@@ -50,6 +51,10 @@ macro_rules! acquires {
         pub fn $many(self: $this, n: u32) -> impl Future<Output = Result<$permit$(<$life>)?, AcquireError>> {
             let ask = Ask::here(n)$(.$owned())?;
             async move {
+                if at_once(|| self.inner.try_acquire_many(n).map(RawPermit::forget)).is_some() {
+                    let claim = self.resource.hold(ask);
+                    return Ok($permit(Permits { semaphore: self, count: n as usize, claim }));
+                }
                 let (raw, attempt) = self.resource.acquire(ask, self.inner.acquire_many(n)).await;
                 let claim = self.take_over(raw?, attempt, ask);
                 Ok($permit(Permits { semaphore: self, count: n as usize, claim }))
@@ -79,8 +84,8 @@ macro_rules! acquires {
         #[track_caller]
         pub fn $blocking_many(self: $this, n: u32) -> Result<$permit$(<$life>)?, AcquireError> {
             let ask = Ask::here(n)$(.$owned())?;
-            let at_once = || self.inner.try_acquire_many(n).map(Ok);
-            let (raw, attempt) = self.resource.acquire_blocking(ask, at_once, |_| self.inner.blocking_acquire_many(n));
+            let try_take = || self.inner.try_acquire_many(n).map(Ok);
+            let (raw, attempt) = self.resource.acquire_blocking(ask, try_take, |_| self.inner.blocking_acquire_many(n));
             let claim = self.take_over(raw?, attempt, ask);
             Ok($permit(Permits { semaphore: self, count: n as usize, claim }))
         }

@@ -1,14 +1,27 @@
 //! Follows one of tokio's own futures or blocking calls, and leaves every decision to it.
 
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
 use pin_project_lite::pin_project;
 use tokio::task::coop;
 
+use super::claim::{Ask, Claim};
 use super::engine::Engine;
-use super::resource::{Ask, Claim, Resource};
+use super::resource::Resource;
 use super::waiting::Waiting;
+
+/// Takes a free resource with tokio's `try_` method, and charges the task's budget as tokio's future
+/// would. Not building that future pays for most of the tracking. `None` leaves everything as it was.
+#[inline(always)]
+pub(crate) fn at_once<T, E>(try_take: impl FnOnce() -> Result<T, E>) -> Option<T> {
+    let Poll::Ready(budget) = coop::poll_proceed(&mut Context::from_waker(Waker::noop())) else {
+        return None;
+    };
+    let taken = try_take().ok()?;
+    budget.made_progress();
+    Some(taken)
+}
 
 /// Whether a request has had to wait. Dropping it cancels the wait.
 #[derive(Default)]
@@ -110,8 +123,8 @@ impl Resource {
         Acquire { attempt: Attempt::default(), inner, resource: self, ask }
     }
 
-    /// Takes the resource with `at_once`, or else waits for it in `block`, which gets whatever
-    /// `at_once` gave back.
+    /// Takes the resource with `try_take`, or else waits for it in `block`, which gets whatever
+    /// `try_take` gave back.
     ///
     /// # Panics
     ///
@@ -120,11 +133,11 @@ impl Resource {
     pub(crate) fn acquire_blocking<T, E>(
         &self,
         ask: Ask,
-        at_once: impl FnOnce() -> Result<T, E>,
+        try_take: impl FnOnce() -> Result<T, E>,
         block: impl FnOnce(E) -> T,
     ) -> (T, Attempt) {
         let _ = tokio::sync::Semaphore::const_new(1).blocking_acquire();
-        match at_once() {
+        match try_take() {
             Ok(output) => (output, Attempt::default()),
             Err(refusal) => {
                 let attempt = Attempt::waiting(self, ask);

@@ -5,6 +5,7 @@
 //! [`works`] is taken, and never the other way round.
 
 pub(crate) mod acquire;
+pub(crate) mod claim;
 pub(crate) mod current;
 pub(crate) mod engine;
 mod history;
@@ -13,7 +14,10 @@ pub(crate) mod live;
 pub(crate) mod open_wait;
 pub(crate) mod queue;
 pub(crate) mod resource;
+pub(crate) mod running;
 pub(crate) mod slot;
+pub(crate) mod slot_pool;
+pub(crate) mod span_cache;
 pub(crate) mod timer;
 mod turns;
 pub(crate) mod waiting;

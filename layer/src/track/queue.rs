@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use super::engine::Engine;
 use super::line::Line;
 use super::open_wait::{OpenWait, Place};
-use super::slot::Lease;
+use super::slot::{Holder, Lease};
 use super::turns::EndedHolds;
 use super::work::Owner;
 use crate::base::Mutex;
@@ -83,6 +83,12 @@ pub(crate) struct Release {
     pub(crate) permits: u32,
     pub(crate) since: Nanos,
     pub(crate) asked: Nanos,
+}
+
+impl Release {
+    pub(crate) fn of(holder: &Holder, (owner, who): (Owner, Who)) -> Self {
+        Self { owner, who, permits: holder.permits, since: holder.since, asked: holder.asked }
+    }
 }
 
 impl Queue {

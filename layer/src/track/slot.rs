@@ -1,16 +1,14 @@
-//! Pooled records of who holds something, written with plain stores and readable from any thread.
+//! Records of who holds something, written with plain stores and readable from any thread.
 
 use std::panic::Location;
-use std::sync::OnceLock;
 
 use crossbeam_utils::atomic::AtomicCell;
 use tracing::Metadata;
 
 use crate::base::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::base::atomic::{AtomicI64, AtomicU32, AtomicU64, fence};
+use crate::base::atomic::{AtomicI64, AtomicU8, AtomicU32, AtomicU64, fence};
 use crate::base::party::{Site, SpanContext, Who};
 use crate::base::time::Nanos;
-use crate::base::{Mutex, limits};
 
 /// How many of the entered spans a hold remembers: how deep in helpers a guard can be taken and
 /// still be known to belong to their caller.
@@ -45,9 +43,9 @@ pub(crate) struct Scope {
 
 /// A slot's contents.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Holder {
+pub(crate) struct Holder<S = Scope> {
     pub(crate) task: u64,
-    pub(crate) scope: Scope,
+    pub(crate) scope: S,
     pub(crate) origin: Origin,
     pub(crate) permits: u32,
     /// An owned guard, which can move to other work unseen.
@@ -57,6 +55,14 @@ pub(crate) struct Holder {
     pub(crate) asked: Nanos,
     /// Waits with a higher order began after this hold, even where their times are equal.
     pub(crate) order: Nanos,
+}
+
+impl<S> Holder<S> {
+    #[inline(always)]
+    pub(crate) fn with_scope<T>(&self, scope: T) -> Holder<T> {
+        let Self { task, origin, permits, movable, since, asked, order, .. } = *self;
+        Holder { task, scope, origin, permits, movable, since, asked, order }
+    }
 }
 
 impl Holder {
@@ -73,6 +79,43 @@ const MOVABLE: u64 = 1 << 32;
 const HAS_CONTEXT: u64 = 1 << 33;
 const SAMPLED: u64 = 1 << 34;
 
+/// A [`Scope`] as the words that a slot stores, so that taking a lock only has to copy them.
+#[derive(Clone, Copy)]
+pub(crate) struct PackedScope {
+    spans: [u64; SPANS],
+    metadata: Option<SpanMetadata>,
+    context: [u64; 3],
+    flags: u64,
+}
+
+impl PackedScope {
+    pub(crate) const EMPTY: Self =
+        Self { spans: [0; SPANS], metadata: None, context: [0; 3], flags: 0 };
+
+    #[inline]
+    pub(crate) fn new(scope: &Scope) -> Self {
+        let (context, flags) = scope.context.map_or(([0; 3], 0), |context| {
+            let trace_id = u128::from_ne_bytes(context.trace_id);
+            let words =
+                [trace_id as u64, (trace_id >> 64) as u64, u64::from_ne_bytes(context.span_id)];
+            (words, HAS_CONTEXT | if context.sampled { SAMPLED } else { 0 })
+        });
+        Self { spans: scope.spans, metadata: scope.metadata, context, flags }
+    }
+
+    #[inline]
+    pub(crate) fn unpack(&self) -> Scope {
+        let [low, high, span_id] = self.context;
+        let trace_id = (u128::from(high) << 64 | u128::from(low)).to_ne_bytes();
+        let context = SpanContext::new(trace_id, span_id.to_ne_bytes(), self.flags & SAMPLED != 0);
+        Scope {
+            spans: self.spans,
+            metadata: self.metadata,
+            context: (self.flags & HAS_CONTEXT != 0).then_some(context),
+        }
+    }
+}
+
 /// Only its lessee writes a slot. Readers use `version` as a sequence lock.
 #[derive(Default)]
 #[repr(align(64))]
@@ -81,6 +124,8 @@ pub(crate) struct Slot {
     number: u32,
     /// Moves on when a hold ends, which voids every [`Lease`] on it.
     lease: AtomicU32,
+    /// Where the resource lists it; see `Resource::holders`.
+    pub(crate) place: AtomicU8,
     /// Odd during a write.
     version: AtomicU64,
     task: AtomicU64,
@@ -102,26 +147,22 @@ pub(crate) struct Lease {
     pub(crate) serial: u32,
 }
 
-impl Lease {
-    pub(crate) fn is_current(self) -> bool {
-        numbered(self.slot).is_some_and(|slot| slot.lease() == self)
-    }
-
-    /// `None` if the hold has ended, or is being rewritten again and again.
-    pub(crate) fn holder(self) -> Option<Holder> {
-        let slot = numbered(self.slot)?;
-        (0..4)
-            .find_map(|_| {
-                let version = slot.version.load(Acquire);
-                let holder = slot.read();
-                fence(Acquire);
-                (version % 2 == 0 && slot.version.load(Relaxed) == version).then_some(holder)
-            })?
-            .filter(|_| slot.lease() == self)
-    }
-}
-
 impl Slot {
+    pub(super) fn new(number: u32) -> Self {
+        Self { number, ..Self::default() }
+    }
+
+    /// `None` if the lease has ended, or the slot is being rewritten again and again.
+    pub(super) fn read_under(&self, lease: Lease) -> Option<Holder> {
+        let read_whole = |_| {
+            let version = self.version.load(Acquire);
+            let holder = self.read();
+            fence(Acquire);
+            (version % 2 == 0 && self.version.load(Relaxed) == version).then_some(holder)
+        };
+        (0..4).find_map(read_whole)?.filter(|_| self.lease() == lease)
+    }
+
     #[inline]
     pub(crate) fn number(&self) -> u32 {
         self.number
@@ -137,20 +178,19 @@ impl Slot {
         self.lease.store(self.lease.load(Relaxed).wrapping_add(1), Release);
     }
 
-    #[inline(always)]
     pub(crate) fn write(&self, holder: &Holder) {
+        self.write_packed(&holder.with_scope(&PackedScope::new(&holder.scope)));
+    }
+
+    #[inline(always)]
+    pub(crate) fn write_packed(&self, holder: &Holder<&PackedScope>) {
         let version = self.version.load(Relaxed);
         self.version.store(version + 1, Relaxed);
         fence(Release);
 
-        let mut flags = u64::from(holder.permits) | if holder.movable { MOVABLE } else { 0 };
-        if let Some(context) = &holder.scope.context {
-            flags |= HAS_CONTEXT | if context.sampled { SAMPLED } else { 0 };
-            let trace_id = u128::from_ne_bytes(context.trace_id);
-            self.context[0].store(trace_id as u64, Relaxed);
-            self.context[1].store((trace_id >> 64) as u64, Relaxed);
-            self.context[2].store(u64::from_ne_bytes(context.span_id), Relaxed);
-        }
+        let flags = holder.scope.flags
+            | u64::from(holder.permits)
+            | if holder.movable { MOVABLE } else { 0 };
         self.permits_and_flags.store(flags, Relaxed);
         self.task.store(holder.task, Relaxed);
         self.since.store(holder.since, Relaxed);
@@ -164,8 +204,11 @@ impl Slot {
             }
         }
         self.metadata.store(holder.scope.metadata);
-        for (stored, span) in self.spans.iter().zip(holder.scope.spans) {
-            stored.store(span, Relaxed);
+        for (stored, span) in self.spans.iter().zip(&holder.scope.spans) {
+            stored.store(*span, Relaxed);
+        }
+        for (stored, word) in self.context.iter().zip(&holder.scope.context) {
+            stored.store(*word, Relaxed);
         }
         self.version.store(version + 2, Release);
     }
@@ -179,18 +222,15 @@ impl Slot {
     /// Whole only for the lessee; others go through a [`Lease`].
     pub(crate) fn read(&self) -> Option<Holder> {
         let flags = self.permits_and_flags.load(Relaxed);
-        let context = (flags & HAS_CONTEXT != 0).then(|| {
-            let [low, high, span_id] = self.context.each_ref().map(|word| word.load(Relaxed));
-            let trace_id = u128::from(high) << 64 | u128::from(low);
-            SpanContext::new(trace_id.to_ne_bytes(), span_id.to_ne_bytes(), flags & SAMPLED != 0)
-        });
+        let scope = PackedScope {
+            spans: self.spans.each_ref().map(|span| span.load(Relaxed)),
+            metadata: self.metadata.load(),
+            context: self.context.each_ref().map(|word| word.load(Relaxed)),
+            flags,
+        };
         Some(Holder {
             task: self.task.load(Relaxed),
-            scope: Scope {
-                spans: self.spans.each_ref().map(|span| span.load(Relaxed)),
-                metadata: self.metadata.load(),
-                context,
-            },
+            scope: scope.unpack(),
             origin: self
                 .call
                 .load()
@@ -202,82 +242,5 @@ impl Slot {
             asked: self.asked.load(Relaxed),
             order: self.order.load(Relaxed),
         })
-    }
-}
-
-const CHUNK: usize = 256;
-/// How many slots move between a thread's cache and the shared pool at a time.
-const BATCH: usize = 32;
-
-/// Slots are never freed, so a stale [`Lease`] is always safe to check.
-static CHUNKS: [OnceLock<Box<[Slot]>>; limits::HOLDS / CHUNK] =
-    [const { OnceLock::new() }; limits::HOLDS / CHUNK];
-static POOL: Mutex<Pool> = Mutex::new(Pool { free: Vec::new(), chunks: 0 });
-
-struct Pool {
-    free: Vec<&'static Slot>,
-    chunks: usize,
-}
-
-pub(crate) fn numbered(number: u32) -> Option<&'static Slot> {
-    let index = (number as usize).checked_sub(1)?;
-    CHUNKS.get(index / CHUNK)?.get()?.get(index % CHUNK)
-}
-
-/// For a thread whose own cache is gone or busy.
-pub(crate) fn return_to_pool(slot: &'static Slot) {
-    POOL.lock().free.push(slot);
-}
-
-/// One thread's free slots.
-pub(crate) struct SlotCache(Vec<&'static Slot>);
-
-impl SlotCache {
-    pub(crate) const fn new() -> Self {
-        Self(Vec::new())
-    }
-
-    #[inline]
-    pub(crate) fn take(&mut self) -> Option<&'static Slot> {
-        self.0.pop().or_else(|| self.refill())
-    }
-
-    #[inline]
-    pub(crate) fn put(&mut self, slot: &'static Slot) {
-        if self.0.len() >= 2 * BATCH {
-            self.spill();
-        }
-        self.0.push(slot);
-    }
-
-    #[cold]
-    fn refill(&mut self) -> Option<&'static Slot> {
-        let mut pool = POOL.lock();
-        if pool.free.is_empty() {
-            let first = pool.chunks * CHUNK + 1;
-            let slots = || {
-                (first..first + CHUNK)
-                    .map(|number| Slot { number: number as u32, ..Slot::default() })
-                    .collect()
-            };
-            let chunk = CHUNKS.get(pool.chunks)?.get_or_init(slots);
-            pool.free.extend(chunk.iter());
-            pool.chunks += 1;
-        }
-        let rest = pool.free.len().saturating_sub(BATCH);
-        self.0.reserve(2 * BATCH);
-        self.0.extend(pool.free.drain(rest..));
-        self.0.pop()
-    }
-
-    #[cold]
-    fn spill(&mut self) {
-        POOL.lock().free.extend(self.0.drain(BATCH..));
-    }
-}
-
-impl Drop for SlotCache {
-    fn drop(&mut self) {
-        POOL.lock().free.append(&mut self.0);
     }
 }

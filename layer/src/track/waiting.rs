@@ -3,10 +3,11 @@
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-use super::current::{self, Running};
+use super::current;
 use super::engine::Engine;
 use super::live::Walk;
 use super::open_wait::{Mark, OpenWait, Place, Target};
+use super::running::Running;
 use super::slot::Origin;
 use super::work::current_task;
 use crate::base::atomic::Ordering::Relaxed;
@@ -41,7 +42,7 @@ impl Waiting {
         origin: Origin,
         register: impl FnOnce(&mut dyn FnMut(Target) -> OpenWait) -> Option<Arc<OpenWait>>,
     ) -> Self {
-        let who = running.who(engine, Some(origin));
+        let who = running.who(engine, origin);
         let mut open = |target: Target| {
             // Read under the queue's lock, so that its waiters and hand-offs are in order of time.
             let start = engine.timer.now();
@@ -68,11 +69,27 @@ impl Waiting {
         Self::on(|| Target::Idle, origin)
     }
 
+    /// As dropping it does.
+    #[inline(always)]
+    pub(crate) fn end(&mut self) {
+        if self.0.is_some() {
+            self.cancel();
+        }
+    }
+
+    #[inline(never)]
+    fn cancel(&mut self) {
+        if let Some(waiting) = self.0.take() {
+            waiting.cancel();
+        }
+    }
+
     /// Whether the wait was begun by a task other than the running one.
     pub(crate) fn has_moved(&self) -> bool {
         self.0.as_ref().zip(current_task()).is_some_and(|(own, task)| own.wait.work.task != task)
     }
 
+    #[inline]
     pub(crate) fn registered(&self) -> Option<&Registered> {
         self.0.as_ref()
     }
@@ -114,9 +131,7 @@ impl RefUnwindSafe for Waiting {}
 impl Drop for Waiting {
     #[inline]
     fn drop(&mut self) {
-        if let Some(waiting) = self.0.take() {
-            waiting.cancel();
-        }
+        self.end();
     }
 }
 
@@ -146,7 +161,6 @@ impl Registered {
         Walk::new(&self.engine, now, limits::HOLDERS_READ_INLINE).evidence(&self.wait)
     }
 
-    #[inline(never)]
     fn cancel(self) {
         let now = self.engine.timer.now();
         let is_heard = self.has_audience();

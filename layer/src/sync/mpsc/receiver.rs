@@ -7,8 +7,8 @@ use std::task::{Context, Poll};
 use tokio::sync::mpsc::{self as raw, error::TryRecvError};
 use tokio::task::coop;
 
-use crate::track::resource::{Ask, Claim, Resource};
-use crate::track::slot::Origin;
+use crate::track::claim::{Ask, Claim};
+use crate::track::resource::Resource;
 use crate::track::waiting::Waiting;
 
 /// As [`tokio::sync::mpsc::Receiver`]. With the `stream` feature it is also a `Stream`.
@@ -41,21 +41,21 @@ impl ChannelHold {
         &mut self,
         inner: &mut raw::Receiver<T>,
         idle: &mut Waiting,
-        (origin, limit): (Origin, usize),
+        (ask, limit): (Ask, usize),
         receive: impl FnOnce(&mut raw::Receiver<T>) -> Poll<R>,
     ) -> Poll<R> {
         // With its budget used up, the task will be told to try again.
         if self.resource.has_waiters() && coop::has_budget_remaining() {
-            self.make_room(inner, origin, limit);
+            self.make_room(inner, ask, limit);
         }
         let poll = receive(inner);
         if poll.is_ready() || self.claim.is_empty() {
-            self.resource.received(&mut self.claim, origin);
+            self.resource.received(&mut self.claim, ask);
         }
         if poll.is_ready() {
-            *idle = Waiting::default();
+            idle.end();
         } else if (idle.registered().is_none() || idle.has_moved()) && inner.is_empty() {
-            *idle = Waiting::idle(origin);
+            *idle = Waiting::idle(ask.origin());
         }
         poll
     }
@@ -64,22 +64,22 @@ impl ChannelHold {
     fn call<T, R>(
         &mut self,
         inner: &mut raw::Receiver<T>,
-        origin: Origin,
+        ask: Ask,
         limit: usize,
         receive: impl FnOnce(&mut raw::Receiver<T>) -> R,
     ) -> R {
         if self.resource.has_waiters() {
-            self.make_room(inner, origin, limit);
+            self.make_room(inner, ask, limit);
         }
         let result = receive(inner);
-        self.resource.received(&mut self.claim, origin);
+        self.resource.received(&mut self.claim, ask);
         result
     }
 
-    fn make_room<T>(&self, inner: &raw::Receiver<T>, origin: Origin, limit: usize) {
+    fn make_room<T>(&self, inner: &raw::Receiver<T>, ask: Ask, limit: usize) {
         let messages = inner.len().min(limit);
         if messages > 0 {
-            self.resource.make_room(&self.claim, origin, messages);
+            self.resource.make_room(&self.claim, ask, messages);
         }
     }
 }
@@ -100,20 +100,20 @@ impl<T> Receiver<T> {
     #[inline]
     #[track_caller]
     pub fn recv(&mut self) -> impl Future<Output = Option<T>> {
-        let origin = Ask::here(1).origin;
+        let ask = Ask::here(1);
         let mut idle = std::mem::take(&mut self.idle);
         poll_fn(move |cx| {
-            self.hold.poll(&mut self.inner, &mut idle, (origin, 1), |inner| inner.poll_recv(cx))
+            self.hold.poll(&mut self.inner, &mut idle, (ask, 1), |inner| inner.poll_recv(cx))
         })
     }
 
     /// Waits for a message, moves up to `limit` into `buffer`, and says how many it did.
     #[track_caller]
     pub fn recv_many(&mut self, buffer: &mut Vec<T>, limit: usize) -> impl Future<Output = usize> {
-        let origin = Ask::here(1).origin;
+        let ask = Ask::here(1);
         let mut idle = std::mem::take(&mut self.idle);
         poll_fn(move |cx| {
-            self.hold.poll(&mut self.inner, &mut idle, (origin, limit), |inner| {
+            self.hold.poll(&mut self.inner, &mut idle, (ask, limit), |inner| {
                 inner.poll_recv_many(cx, buffer, limit)
             })
         })
@@ -122,9 +122,8 @@ impl<T> Receiver<T> {
     /// As [`recv`](Self::recv), for a hand-written future.
     #[track_caller]
     pub fn poll_recv(&mut self, cx: &mut Context<'_>) -> Poll<Option<T>> {
-        self.hold.poll(&mut self.inner, &mut self.idle, (Ask::here(1).origin, 1), |inner| {
-            inner.poll_recv(cx)
-        })
+        self.hold
+            .poll(&mut self.inner, &mut self.idle, (Ask::here(1), 1), |inner| inner.poll_recv(cx))
     }
 
     /// As [`recv_many`](Self::recv_many), for a hand-written future.
@@ -135,7 +134,7 @@ impl<T> Receiver<T> {
         buffer: &mut Vec<T>,
         limit: usize,
     ) -> Poll<usize> {
-        let request = (Ask::here(1).origin, limit);
+        let request = (Ask::here(1), limit);
         self.hold.poll(&mut self.inner, &mut self.idle, request, |inner| {
             inner.poll_recv_many(cx, buffer, limit)
         })
@@ -148,8 +147,8 @@ impl<T> Receiver<T> {
     /// If there is none.
     #[track_caller]
     pub fn try_recv(&mut self) -> Result<T, TryRecvError> {
-        self.idle = Waiting::default();
-        self.hold.call(&mut self.inner, Ask::here(1).origin, 1, raw::Receiver::try_recv)
+        self.idle.end();
+        self.hold.call(&mut self.inner, Ask::here(1), 1, raw::Receiver::try_recv)
     }
 
     /// As [`recv`](Self::recv), blocking the thread. It panics in an asynchronous context.
@@ -166,10 +165,10 @@ impl<T> Receiver<T> {
 
     #[track_caller]
     fn block<R>(&mut self, limit: usize, receive: impl FnOnce(&mut raw::Receiver<T>) -> R) -> R {
-        let origin = Ask::here(1).origin;
-        self.idle = Waiting::default();
-        let _idle = self.inner.is_empty().then(|| Waiting::idle(origin));
-        self.hold.call(&mut self.inner, origin, limit, receive)
+        let ask = Ask::here(1);
+        self.idle.end();
+        let _idle = self.inner.is_empty().then(|| Waiting::idle(ask.origin()));
+        self.hold.call(&mut self.inner, ask, limit, receive)
     }
 
     /// Makes every present and later send fail. Messages that were sent can still be received.
@@ -206,7 +205,7 @@ impl<T> futures_core::Stream for Receiver<T> {
 
     fn poll_next(mut self: std::pin::Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<T>> {
         let Self { hold, idle, created_at, inner } = &mut *self;
-        hold.poll(inner, idle, (created_at.origin, 1), |inner| inner.poll_recv(cx))
+        hold.poll(inner, idle, (*created_at, 1), |inner| inner.poll_recv(cx))
     }
 }
 

@@ -6,7 +6,9 @@ use std::time::Duration;
 use tokio::sync::mpsc::error::{SendError, SendTimeoutError, TrySendError};
 use tokio::sync::mpsc::{self as raw, Permit, PermitIterator};
 
-use crate::track::resource::{Ask, Resource};
+use crate::track::acquire::at_once;
+use crate::track::claim::Ask;
+use crate::track::resource::Resource;
 
 /// As [`tokio::sync::mpsc::Sender`]. Each way to send fails if the receiver is closed or gone.
 pub struct Sender<T> {
@@ -64,6 +66,10 @@ impl<T> Sender<T> {
     pub fn send(&self, value: T) -> impl Future<Output = Result<(), SendError<T>>> {
         let ask = Ask::here(1);
         async move {
+            if let Some(permit) = at_once(|| self.inner.try_reserve()) {
+                permit.send(value);
+                return Ok(());
+            }
             match room(&self.resource, ask, self.inner.reserve()).await {
                 Ok(permit) => {
                     permit.send(value);
@@ -103,9 +109,9 @@ impl<T> Sender<T> {
     /// Blocks the thread until there is room, and sends. It panics in an asynchronous context.
     #[track_caller]
     pub fn blocking_send(&self, value: T) -> Result<(), SendError<T>> {
-        let at_once = || self.inner.try_send(value).map(Ok);
+        let try_take = || self.inner.try_send(value).map(Ok);
         let block = |refusal: TrySendError<T>| self.inner.blocking_send(refusal.into_inner());
-        let (result, attempt) = self.resource.acquire_blocking(Ask::here(1), at_once, block);
+        let (result, attempt) = self.resource.acquire_blocking(Ask::here(1), try_take, block);
         result.inspect(|()| attempt.finish())
     }
 

@@ -1,0 +1,95 @@
+//! What a caller asks of a resource, and what it keeps while it holds one.
+
+use std::panic::{Location, RefUnwindSafe, UnwindSafe};
+
+use super::current;
+use super::engine::Engine;
+use super::running::Running;
+use super::slot::{Holder, Origin, Scope, Slot};
+use super::slot_pool;
+
+/// A request for a resource.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Ask {
+    site: &'static Location<'static>,
+    /// One for a mutex or a reader; the resource's capacity for a writer.
+    pub(super) permits: u32,
+    /// The guard is an owned one.
+    pub(super) movable: bool,
+}
+
+impl Ask {
+    /// A request from the caller's line, for a guard that borrows the resource.
+    #[inline]
+    #[track_caller]
+    pub(crate) fn here(permits: u32) -> Self {
+        Self { site: Location::caller(), permits, movable: false }
+    }
+
+    #[inline]
+    pub(crate) fn owned(self) -> Self {
+        Self { movable: true, ..self }
+    }
+
+    #[inline]
+    pub(crate) fn origin(self) -> Origin {
+        Origin::Call(self.site)
+    }
+}
+
+/// A guard's share of the tracking; empty where no Layer is in effect. It must be given back to
+/// its resource before the real one is let go.
+#[derive(Default)]
+pub(crate) struct Claim(pub(super) Option<&'static Slot>);
+
+// As `Resource` is.
+impl UnwindSafe for Claim {}
+impl RefUnwindSafe for Claim {}
+
+impl Claim {
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    pub(super) fn holder(&self) -> Option<Holder> {
+        self.0?.read()
+    }
+
+    /// Says that the running work owns the guard, and that it will not move again.
+    pub(crate) fn adopt(&mut self) {
+        self.rewrite(|engine, running, old| {
+            let new = running.holder(engine, old.origin, old.permits, false, old.since);
+            // A Layer may call this before another has made the span's ids current.
+            running.forget_scope();
+            Holder { asked: old.asked, ..new }
+        });
+    }
+
+    pub(crate) fn set_permits(&mut self, permits: u32) {
+        if let (Some(slot), Some(holder)) = (self.0, self.holder()) {
+            slot.write(&Holder { permits, ..holder });
+        }
+    }
+
+    /// Names the holder after a span that it entered.
+    pub(crate) fn name_after(&mut self, span: Scope) {
+        self.rewrite(|_, _, old| Holder { scope: Scope { spans: old.scope.spans, ..span }, ..old });
+    }
+
+    fn rewrite(&mut self, change: impl FnOnce(&Engine, &mut Running, Holder) -> Holder) {
+        current::with_engine(|engine, running| {
+            self.0?.write(&change(engine, running, self.holder()?));
+            Some(())
+        });
+    }
+}
+
+/// Ends the slot's lease, and frees it for another.
+#[inline(always)]
+pub(crate) fn recycle(slot: &'static Slot) {
+    slot.end_lease();
+    if !current::update(|current| current.running.slots.put(slot)) {
+        slot_pool::return_to_pool(slot);
+    }
+}

@@ -1,0 +1,90 @@
+//! Where slots come from: a cache on each thread, in front of one pool that only grows.
+
+use std::sync::OnceLock;
+
+use super::slot::{Holder, Lease, Slot};
+use crate::base::{Mutex, limits};
+
+const CHUNK: usize = 256;
+/// How many slots move between a thread's cache and the shared pool at a time.
+const BATCH: usize = 32;
+
+/// Slots are never freed, so a stale [`Lease`] is always safe to check.
+static CHUNKS: [OnceLock<Box<[Slot]>>; limits::HOLDS / CHUNK] =
+    [const { OnceLock::new() }; limits::HOLDS / CHUNK];
+static POOL: Mutex<Pool> = Mutex::new(Pool { free: Vec::new(), chunks: 0 });
+
+struct Pool {
+    free: Vec<&'static Slot>,
+    chunks: usize,
+}
+
+pub(crate) fn numbered(number: u32) -> Option<&'static Slot> {
+    let index = (number as usize).checked_sub(1)?;
+    CHUNKS.get(index / CHUNK)?.get()?.get(index % CHUNK)
+}
+
+impl Lease {
+    pub(crate) fn is_current(self) -> bool {
+        numbered(self.slot).is_some_and(|slot| slot.lease() == self)
+    }
+
+    /// `None` if the hold has ended.
+    pub(crate) fn holder(self) -> Option<Holder> {
+        numbered(self.slot)?.read_under(self)
+    }
+}
+
+/// For a thread whose own cache is gone or busy.
+pub(crate) fn return_to_pool(slot: &'static Slot) {
+    POOL.lock().free.push(slot);
+}
+
+/// One thread's free slots.
+pub(crate) struct SlotCache(Vec<&'static Slot>);
+
+impl SlotCache {
+    pub(crate) const fn new() -> Self {
+        Self(Vec::new())
+    }
+
+    #[inline]
+    pub(crate) fn take(&mut self) -> Option<&'static Slot> {
+        self.0.pop().or_else(|| self.refill())
+    }
+
+    #[inline]
+    pub(crate) fn put(&mut self, slot: &'static Slot) {
+        if self.0.len() >= 2 * BATCH {
+            self.spill();
+        }
+        self.0.push(slot);
+    }
+
+    #[cold]
+    fn refill(&mut self) -> Option<&'static Slot> {
+        let mut pool = POOL.lock();
+        if pool.free.is_empty() {
+            let first = pool.chunks * CHUNK + 1;
+            let slots = || (first..first + CHUNK).map(|number| Slot::new(number as u32)).collect();
+            let chunk = CHUNKS.get(pool.chunks)?.get_or_init(slots);
+            pool.free.extend(chunk.iter());
+            pool.chunks += 1;
+        }
+        let rest = pool.free.len().saturating_sub(BATCH);
+        self.0.reserve(2 * BATCH);
+        self.0.extend(pool.free.drain(rest..));
+        self.0.pop()
+    }
+
+    #[cold]
+    fn spill(&mut self) {
+        POOL.lock().free.extend(self.0.drain(BATCH..));
+    }
+}
+
+impl Drop for SlotCache {
+    fn drop(&mut self) {
+        POOL.lock().free.append(&mut self.0);
+    }
+}
