@@ -83,11 +83,16 @@ impl Matrix {
         self.overflow = self.overflow.map(|at| at + by);
     }
 
-    pub(crate) fn limit_rows(&mut self, rows: u16) {
-        let fallen =
-            self.entries.iter().filter(|entry| entry.depth > rows).map(|entry| entry.at).max();
-        self.overflow = self.overflow.max(fallen);
+    /// Drops the cells below `rows`. `without_cell` is the latest other hand-off that lies there.
+    pub(super) fn limit_rows(&mut self, rows: u16, without_cell: Option<Nanos>) {
+        let below = self.entries.iter().filter(|entry| entry.depth > rows);
+        let Some(fallen) = below.map(|entry| entry.at).chain(without_cell).max() else { return };
+        self.overflow = self.overflow.max(Some(fallen));
         self.entries.retain(|entry| entry.depth <= rows);
+        // Its path crossed the last row, though a budget may have cost us that cell.
+        if !self.entries.iter().any(|entry| entry.depth == rows && entry.at >= fallen) {
+            self.entries.push(Entry::anonymous(rows, fallen));
+        }
     }
 
     /// Orders the cells by worth, and says how many decide the length. Those are the cells that

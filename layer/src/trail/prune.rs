@@ -124,13 +124,12 @@ impl Trail {
 
     /// Of the hops below `rows`, `spare` says how many of the ranking's first may stay.
     pub(super) fn cut_below(&mut self, rows: u16, spare: impl FnOnce(&Ranking) -> usize) {
-        self.matrix.limit_rows(rows);
-        if self.links.iter().all(|link| link.depth <= rows) {
+        let below = self.links.iter().filter(|link| link.depth > rows);
+        let latest_below = below.map(|link| link.handed_off).max();
+        self.matrix.limit_rows(rows, latest_below);
+        if latest_below.is_none() {
             return;
         }
-        // A hop whose holder is unknown has no cell to overflow.
-        let fallen = self.links.iter().filter(|link| link.depth > rows);
-        self.matrix.overflow = self.matrix.overflow.max(fallen.map(|link| link.handed_off).max());
         let mut keep: Vec<bool> = self.links.iter().map(|link| link.depth <= rows).collect();
         let ranking = self.rank();
         for &index in &ranking.order[..spare(&ranking)] {
@@ -141,6 +140,10 @@ impl Trail {
     }
 
     pub(super) fn limit_size(&mut self) {
+        if self.matrix.entries.len() > limits::CELLS {
+            // No X has these rows, so they must not crowd out the others.
+            self.limit_rows(limits::DEPTH as u16);
+        }
         if self.links.len() > limits::HOPS {
             let ranking = self.rank();
             // Well under the limit if it can be, so that the next hop does not bring this work back.

@@ -144,6 +144,16 @@ fn at_the_size_limit_the_length_root_and_culprit_survive() {
     }
 }
 
+#[test]
+fn a_cut_matrix_still_overflows_at_the_last_row() {
+    // The hand-offs come at one instant, so only the deepest cell is sure of a place in a stamp.
+    let mut line = Line::new(40, 64, |set| set.max_depth(64).adaptive(false));
+    line.processes[0].handle.set_max_depth(20).unwrap();
+    let (chain, _) = line.run(&[vec![0; 39], vec![100]].concat(), 0);
+    assert_eq!((chain.length, chain.overflow), (20, true));
+    assert_eq!(root_and_culprit(&chain), (line.service(40), Some(line.service(40))));
+}
+
 proptest! {
     #![proptest_config(seeded(24))]
 

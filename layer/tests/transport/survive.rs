@@ -61,7 +61,8 @@ fn read(bytes: &[u8]) -> Stamp {
 
 fn check(chain: &Chain) {
     assert!((1..=64).contains(&chain.length), "length {}", chain.length);
-    assert!(chain.hops.len() <= 97 && chain.clock.len() <= 256);
+    // A stand-in for the root, and one for the last row, may come on top of the limits.
+    assert!(chain.hops.len() <= 96 + 1 && chain.clock.len() <= 256 + 1);
     assert!(chain.root().is_some());
     for (index, hop) in chain.hops.iter().enumerate() {
         let parent = hop.parent.map(|parent| &chain.hops[..index][parent]);
