@@ -17,6 +17,7 @@ use super::work::Owner;
 use crate::base::limits;
 use crate::base::party::Who;
 use crate::base::time::{Interval, LONG_AGO, Nanos};
+use crate::trail::Kind;
 use crate::trail::evidence::{Cause, Ended, Handoff};
 
 /// One look at the live state. It reads each resource once, however many wait for it.
@@ -37,8 +38,10 @@ pub(crate) struct View {
     pub(crate) holders: Vec<LiveHolder>,
     /// Whether `holders` are all that there are.
     pub(crate) is_whole: bool,
-    pub(crate) last_release: Nanos,
+    last_release: Nanos,
     last_whole_release: Nanos,
+    /// Zero if unknown.
+    capacity: usize,
     /// Permits that no known holder has; `None` if a holder must go for any waiter to get in.
     free: Option<usize>,
     /// A receive has made room for a sender that has not resumed.
@@ -56,8 +59,6 @@ pub(crate) struct HolderWork {
     owner: Owner,
     pub(crate) who: Who,
     pub(crate) waits: Vec<Arc<OpenWait>>,
-    /// Its task has too many open waits for all to have been searched.
-    pub(crate) may_have_more: bool,
 }
 
 pub(crate) enum Blockers {
@@ -107,10 +108,10 @@ impl<'a> Walk<'a> {
     pub(crate) fn work_of<'h>(&self, holder: &'h LiveHolder) -> &'h HolderWork {
         holder.work.get_or_init(|| {
             let (owner, who) = self.engine.live_owner(&holder.record);
-            let (mut waits, may_have_more) = self.engine.works.open_waits_of(owner);
+            let (mut waits, _) = self.engine.works.open_waits_of(owner);
             // A shutdown signal or a next job is often awaited beside the real work, in a `select!`
             // or by a future that is kept across a loop. Such a wait counts only if it began during
-            // the hold and there is no other.
+            // the hold and there is no other. A reply that a branch awaits in its own span is work.
             let is_relay = |wait: &OpenWait| {
                 wait.place().is_some_and(|place| place.queue.shape == Shape::Relay)
             };
@@ -124,10 +125,16 @@ impl<'a> Walk<'a> {
                         is_relay(wait) && place.queue.state.lock().holders.is_empty()
                     })
             };
-            if waits.iter().any(|wait| !is_signal(wait)) {
-                waits.retain(|wait| !is_signal(wait));
-            }
-            HolderWork { owner, who, waits, may_have_more }
+            let (mut signals, mut waits): (Vec<_>, Vec<_>) =
+                waits.into_iter().partition(|wait| is_signal(wait));
+            signals.retain(|signal| {
+                let is_beside = |wait: &Arc<OpenWait>| {
+                    is_idle(signal) || wait.work.path.starts_with(&signal.work.path)
+                };
+                !waits.iter().any(is_beside)
+            });
+            waits.append(&mut signals);
+            HolderWork { owner, who, waits }
         })
     }
 
@@ -169,7 +176,7 @@ impl<'a> Walk<'a> {
         match blockers {
             Blockers::Holders(view) => {
                 for holder in view.holders.iter().take(limits::NAMED_HOLDERS) {
-                    turns.holds.push(Arc::new(self.live_hold(holder, place, &view, floor)));
+                    turns.holds.push(Arc::new(self.live_hold(holder, wait, place, &view, floor)));
                     if self.hops_left == 0 {
                         break;
                     }
@@ -187,15 +194,20 @@ impl<'a> Walk<'a> {
     fn live_hold(
         &mut self,
         holder: &LiveHolder,
+        blocked: &OpenWait,
         place: &Place,
         view: &View,
         floor: Nanos,
     ) -> Handoff {
         self.hops_left = self.hops_left.saturating_sub(1);
         let work = self.work_of(holder);
-        // Any one permit would do for a narrow waiter, so a holder is in its way only since the
-        // last turn. A permit that is never returned is then not blamed while others turn over.
-        let in_the_way = if place.permits == 1 {
+        let wanted = place.permits as usize + holder.record.permits as usize;
+        let in_the_way = if place.queue.shape == Shape::Channel && !holder.record.movable {
+            // One receiver's turns are one hold.
+            LONG_AGO
+        } else if place.permits == 1 || wanted <= view.capacity {
+            // Other permits would do, so this holder is in the way only since the last turn. A
+            // permit that is never returned is then not blamed while others turn over.
             holder.record.since.max(view.last_release)
         } else {
             holder.record.since
@@ -211,6 +223,13 @@ impl<'a> Walk<'a> {
         self.engine.works.fill(work.owner, &mut hold);
         for wait in &work.waits {
             self.add_open_wait(&mut hold, wait);
+        }
+        // A dispatcher that has passed an owned guard on goes back to its inbox, and that must not
+        // silence the guard's waiters. Workers that share a `Mutex<Receiver>` all lock it at one line.
+        let is_shared_inbox =
+            place.queue.shape == Shape::Mutex && blocked.who.site == work.who.site;
+        if holder.record.movable && !is_shared_inbox {
+            hold.waits.retain(|wait| wait.kind != Kind::Idle);
         }
         hold
     }
@@ -246,6 +265,12 @@ impl<'a> Walk<'a> {
 }
 
 impl View {
+    /// A hand-off that may have let in a waiter who has yet to resume. Where permits are counted,
+    /// that shows as free permits, and other hand-offs change nothing for those still kept out.
+    pub(crate) fn unsettled_at(&self) -> Nanos {
+        if self.free.is_some() { LONG_AGO } else { self.last_release }
+    }
+
     fn of(queue: &Queue, holder_limit: usize) -> Self {
         let state = queue.state.lock();
         let mut current = state.holders.iter().copied().filter(|lease| lease.is_current());
@@ -257,6 +282,7 @@ impl View {
             is_whole,
             last_release: state.releases.last,
             last_whole_release: state.last_whole_release.unwrap_or(LONG_AGO),
+            capacity,
             free: None,
             has_room: state.granted > 0,
             first: state.waiters.first().cloned(),

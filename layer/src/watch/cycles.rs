@@ -9,26 +9,38 @@ use crate::base::time::Nanos;
 use crate::track::live::{Blockers, View, Walk};
 use crate::track::open_wait::OpenWait;
 
-pub(super) struct Knot {
-    pub(super) waits: Vec<Arc<OpenWait>>,
-    /// When it, or anything that it is stuck on, last changed.
-    pub(super) since: Nanos,
-    /// It rests on an owned guard, or on a cycle inside one task.
-    pub(super) is_doubtful: bool,
+/// Stuck waits that all lead to each other: one cycle, or several that share a wait.
+pub(super) type Knot = Vec<Arc<OpenWait>>;
+
+/// The knots that some waits are in or behind. Each list takes in the waits of the next.
+#[derive(Default)]
+pub(super) struct Knots {
+    pub(super) all: Vec<Knot>,
+    /// Neither they nor anything that they are stuck on has changed lately.
+    pub(super) lasting: Vec<Knot>,
+    /// They rest neither on an owned guard nor on a cycle inside one task.
+    pub(super) certain: Vec<Knot>,
 }
 
 /// A resource's holders are one vertex, so that the graph stays linear in its waiters and holders.
 enum Subject {
     Wait(Arc<OpenWait>),
+    /// Stuck if all of them are.
     Holders(Rc<View>),
+    /// Stuck if any of its waits is, as in a `join!`. A `select!` looks the same, and may yet break
+    /// the cycle as a timeout may.
+    Holder {
+        may_have_moved: bool,
+    },
 }
 
 struct Vertex {
     subject: Subject,
     blocked_by: Vec<usize>,
+    blocks: Vec<usize>,
     /// It can end without anything else ending first.
     can_move: bool,
-    is_doubtful: bool,
+    /// When it last changed.
     since: Nanos,
 }
 
@@ -38,11 +50,11 @@ struct Graph {
     by_address: FxHashMap<usize, usize>,
 }
 
-/// The knots that `waits` are in or behind.
-pub(super) fn knots(walk: &mut Walk<'_>, waits: &[Arc<OpenWait>]) -> Vec<Knot> {
+/// A knot is lasting if it has not changed after `settled_by`.
+pub(super) fn knots(walk: &mut Walk<'_>, waits: &[Arc<OpenWait>], settled_by: Nanos) -> Knots {
     let mut graph = Graph::default();
     for wait in waits {
-        graph.vertex(Subject::Wait(Arc::clone(wait)));
+        graph.wait(wait);
     }
     let mut next = 0;
     while next < graph.vertices.len() {
@@ -50,85 +62,139 @@ pub(super) fn knots(walk: &mut Walk<'_>, waits: &[Arc<OpenWait>]) -> Vec<Knot> {
         next += 1;
     }
 
-    let mut knots = Vec::new();
-    for component in components(&graph.vertices) {
-        let vertices = &mut graph.vertices;
-        let (mut can_move, mut is_doubtful, mut since) = (false, false, Nanos::MIN);
-        for &index in
-            component.iter().flat_map(|index| vertices[*index].blocked_by.iter().chain([index]))
-        {
-            can_move |= vertices[index].can_move;
-            is_doubtful |= vertices[index].is_doubtful;
-            since = since.max(vertices[index].since);
-        }
-        if component.len() > 1 && !can_move {
-            let waits: Vec<Arc<OpenWait>> = (component.iter())
-                .filter_map(|&index| match &vertices[index].subject {
-                    Subject::Wait(wait) => Some(Arc::clone(wait)),
-                    Subject::Holders(_) => None,
-                })
-                .collect();
-            is_doubtful |= waits.windows(2).all(|pair| pair[0].work.task == pair[1].work.task);
-            knots.push(Knot { waits, since, is_doubtful });
-        }
-        for index in component {
-            let vertex = &mut vertices[index];
-            (vertex.can_move, vertex.is_doubtful, vertex.since) = (can_move, is_doubtful, since);
-        }
+    let mut stuck = Stuck::all(&graph.vertices);
+    stuck.free(|vertex| vertex.can_move);
+    let all = stuck.knots();
+    if all.is_empty() {
+        return Knots::default();
     }
-    knots
+    stuck.free(|vertex| vertex.since > settled_by);
+    let lasting = stuck.knots();
+    stuck.free(|vertex| matches!(vertex.subject, Subject::Holder { may_have_moved: true }));
+    stuck.free_cycles_in_one_task();
+    Knots { all, lasting, certain: stuck.knots() }
 }
 
 impl Graph {
-    fn vertex(&mut self, subject: Subject) -> usize {
-        let (address, since) = match &subject {
-            Subject::Wait(wait) => (Arc::as_ptr(wait).addr(), wait.start),
-            Subject::Holders(view) => (Rc::as_ptr(view).addr(), view.last_release),
-        };
-        *self.by_address.entry(address).or_insert_with(|| {
-            self.vertices.push(Vertex {
-                subject,
-                blocked_by: Vec::new(),
-                can_move: false,
-                is_doubtful: false,
-                since,
-            });
-            self.vertices.len() - 1
-        })
+    fn add(&mut self, subject: Subject, since: Nanos) -> usize {
+        let (blocked_by, blocks) = Default::default();
+        self.vertices.push(Vertex { subject, blocked_by, blocks, can_move: false, since });
+        self.vertices.len() - 1
+    }
+
+    fn shared(&mut self, address: usize, subject: Subject, since: Nanos) -> usize {
+        let index = *self.by_address.entry(address).or_insert(self.vertices.len());
+        if index == self.vertices.len() { self.add(subject, since) } else { index }
+    }
+
+    fn wait(&mut self, wait: &Arc<OpenWait>) -> usize {
+        self.shared(Arc::as_ptr(wait).addr(), Subject::Wait(Arc::clone(wait)), wait.start)
+    }
+
+    fn block(&mut self, blocked: usize, blocker: usize) {
+        self.vertices[blocked].blocked_by.push(blocker);
+        self.vertices[blocker].blocks.push(blocked);
     }
 
     fn connect(&mut self, index: usize, walk: &mut Walk<'_>) {
-        let vertex = &mut self.vertices[index];
-        let mut blockers = Vec::new();
-        match &vertex.subject {
-            Subject::Wait(wait) => match walk.blockers(wait) {
-                Blockers::Holders(view) => blockers.push(Subject::Holders(view)),
-                Blockers::Waiter(ahead, _) => blockers.push(Subject::Wait(ahead)),
-                Blockers::Nobody => vertex.can_move = true,
-            },
+        match &self.vertices[index].subject {
+            Subject::Wait(wait) => {
+                let blocker = match walk.blockers(wait) {
+                    Blockers::Holders(view) => {
+                        let (address, since) = (Rc::as_ptr(&view).addr(), view.unsettled_at());
+                        self.shared(address, Subject::Holders(view), since)
+                    }
+                    Blockers::Waiter(ahead, _) => self.wait(&ahead),
+                    Blockers::Nobody => return self.vertices[index].can_move = true,
+                };
+                self.block(index, blocker);
+            }
             Subject::Holders(view) => {
-                vertex.can_move = view.has_room || !view.is_whole;
+                let view = Rc::clone(view);
+                self.vertices[index].can_move = view.has_room || !view.is_whole;
                 for holder in &view.holders {
-                    let work = walk.work_of(holder);
-                    vertex.can_move |= work.waits.is_empty() || work.may_have_more;
-                    vertex.is_doubtful |= holder.record.movable;
-                    vertex.since = vertex.since.max(holder.record.since);
-                    blockers.extend(work.waits.iter().cloned().map(Subject::Wait));
+                    let subject = Subject::Holder { may_have_moved: holder.record.movable };
+                    let vertex = self.add(subject, holder.record.since);
+                    self.block(index, vertex);
+                    let waits = &walk.work_of(holder).waits;
+                    self.vertices[vertex].can_move = waits.is_empty();
+                    for wait in waits {
+                        let wait = self.wait(wait);
+                        self.block(vertex, wait);
+                    }
                 }
             }
+            Subject::Holder { .. } => {}
         }
-        let blocked_by = blockers.into_iter().map(|subject| self.vertex(subject)).collect();
-        self.vertices[index].blocked_by = blocked_by;
     }
 }
 
-/// The strongly connected components, each after all that it is blocked by. This is Tarjan's
-/// method with a stack of its own, because a chain can be longer than a thread's stack is deep.
-fn components(vertices: &[Vertex]) -> Vec<Vec<usize>> {
+/// The vertices that cannot move. It starts as all of them, and only shrinks.
+struct Stuck<'a> {
+    vertices: &'a [Vertex],
+    is_stuck: Vec<bool>,
+    /// How many more of its blockers must move before each vertex can.
+    needs: Vec<usize>,
+}
+
+impl<'a> Stuck<'a> {
+    fn all(vertices: &'a [Vertex]) -> Self {
+        let needs = |vertex: &Vertex| match vertex.subject {
+            Subject::Holder { .. } => vertex.blocked_by.len(),
+            Subject::Wait(_) | Subject::Holders(_) => 1,
+        };
+        let needs = vertices.iter().map(needs).collect();
+        Self { vertices, is_stuck: vec![true; vertices.len()], needs }
+    }
+
+    fn free(&mut self, can_move: impl Fn(&Vertex) -> bool) {
+        let moving = (0..self.vertices.len()).filter(|&index| can_move(&self.vertices[index]));
+        self.let_move(moving.collect());
+    }
+
+    fn free_cycles_in_one_task(&mut self) {
+        let is_in_one_task = |cycle: &Vec<usize>| {
+            self.waits(cycle).windows(2).all(|pair| pair[0].work.task == pair[1].work.task)
+        };
+        self.let_move(self.cycles().filter(is_in_one_task).flatten().collect());
+    }
+
+    /// Frees `moving`, and then whatever only they held up.
+    fn let_move(&mut self, mut moving: Vec<usize>) {
+        while let Some(index) = moving.pop() {
+            if std::mem::take(&mut self.is_stuck[index]) {
+                for &blocked in &self.vertices[index].blocks {
+                    self.needs[blocked] = self.needs[blocked].saturating_sub(1);
+                    moving.extend((self.needs[blocked] == 0).then_some(blocked));
+                }
+            }
+        }
+    }
+
+    fn cycles(&self) -> impl Iterator<Item = Vec<usize>> {
+        components(self.vertices, &self.is_stuck).into_iter().filter(|members| members.len() > 1)
+    }
+
+    fn knots(&self) -> Vec<Knot> {
+        self.cycles().map(|cycle| self.waits(&cycle)).collect()
+    }
+
+    fn waits(&self, cycle: &[usize]) -> Knot {
+        let wait = |&index: &usize| match &self.vertices[index].subject {
+            Subject::Wait(wait) => Some(Arc::clone(wait)),
+            _ => None,
+        };
+        cycle.iter().filter_map(wait).collect()
+    }
+}
+
+/// The strongly connected components among the `stuck` vertices. This is Tarjan's method with a
+/// stack of its own, because a chain can be longer than a thread's stack is deep.
+fn components(vertices: &[Vertex], stuck: &[bool]) -> Vec<Vec<usize>> {
     const UNSEEN: usize = 0;
     const DONE: usize = usize::MAX;
     // For a vertex on `open`, the lowest position there that it reaches, counted from 1.
-    let mut lowest = vec![UNSEEN; vertices.len()];
+    let mut lowest: Vec<_> = stuck.iter().map(|&is| if is { UNSEEN } else { DONE }).collect();
     let (mut open, mut calls, mut components) = (Vec::new(), Vec::new(), Vec::new());
     for start in 0..vertices.len() {
         let mut entering = (lowest[start] == UNSEEN).then_some(start);

@@ -21,13 +21,15 @@ pub(crate) fn scan(engine: &Engine) {
     overdue.retain(|wait| wait.is_reportable());
     let mut scan = Scan { engine, now, walk: Walk::new(engine, now, usize::MAX) };
 
-    let mut in_young_cycle: FxHashSet<*const OpenWait> = FxHashSet::default();
-    let mut deadlocked: FxHashSet<*const OpenWait> = FxHashSet::default();
-    for knot in knots(&mut scan.walk, &overdue) {
-        if now - knot.since < stall_after {
-            in_young_cycle.extend(knot.waits.iter().map(Arc::as_ptr));
-        } else if scan.report_cycle(&knot) && !knot.is_doubtful {
-            deadlocked.extend(knot.waits.iter().map(Arc::as_ptr));
+    let knots = knots(&mut scan.walk, &overdue, now - stall_after);
+    let in_cycle: FxHashSet<_> = knots.all.iter().flatten().map(Arc::as_ptr).collect();
+    let mut deadlocked = FxHashSet::default();
+    for knot in knots.certain.iter().filter(|knot| scan.report_cycle(knot, Cycle::Certain)) {
+        deadlocked.extend(knot.iter().map(Arc::as_ptr));
+    }
+    for knot in &knots.lasting {
+        if !knot.iter().any(|wait| deadlocked.contains(&Arc::as_ptr(wait))) {
+            scan.report_cycle(knot, Cycle::Possible);
         }
     }
 
@@ -35,7 +37,7 @@ pub(crate) fn scan(engine: &Engine) {
     for wait in overdue.iter().filter(|wait| !wait.is(Mark::Ended)) {
         // The cycle's one report will cover it, unless the cycle keeps changing.
         let can_wait =
-            in_young_cycle.contains(&Arc::as_ptr(wait)) && (now - wait.start) / 2 < stall_after;
+            in_cycle.contains(&Arc::as_ptr(wait)) && (now - wait.start) / 2 < stall_after;
         if wait.stall.get().is_none() && !can_wait {
             scan.report(wait, Outcome::Stalled, None, std::slice::from_ref(wait));
         }
@@ -59,24 +61,22 @@ struct Scan<'a> {
 
 impl Scan<'_> {
     /// Reports the cycle unless that was done before. `false` if it broke while it was being read.
-    fn report_cycle(&mut self, knot: &Knot) -> bool {
-        if knot.waits.iter().any(|wait| wait.is(Mark::Ended)) {
+    fn report_cycle(&mut self, knot: &Knot, cycle: Cycle) -> bool {
+        if knot.iter().any(|wait| wait.is(Mark::Ended)) {
             return false;
         }
-        let (mark, outcome, cycle) = if knot.is_doubtful {
-            (Mark::InPossibleCycle, Outcome::Stalled, Cycle::Possible)
-        } else {
-            (Mark::InDeadlock, Outcome::Deadlock, Cycle::Certain)
+        let (mark, outcome) = match cycle {
+            Cycle::Possible => (Mark::InPossibleCycle, Outcome::Stalled),
+            Cycle::Certain => (Mark::InDeadlock, Outcome::Deadlock),
         };
         // The wait that closed the cycle speaks for it.
         let last = knot
-            .waits
             .iter()
             .filter(|wait| wait.is_reportable())
             .max_by_key(|wait| (wait.start, wait.order));
-        if let Some(last) = last.filter(|_| !knot.waits.iter().all(|wait| wait.is(mark))) {
-            self.report(last, outcome, Some(cycle), &knot.waits);
-            knot.waits.iter().for_each(|wait| wait.mark(mark));
+        if let Some(last) = last.filter(|_| !knot.iter().all(|wait| wait.is(mark))) {
+            self.report(last, outcome, Some(cycle), knot);
+            knot.iter().for_each(|wait| wait.mark(mark));
         }
         true
     }

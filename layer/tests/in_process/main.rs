@@ -5,6 +5,8 @@ mod cycles;
 mod harness;
 mod healthy;
 mod incidents;
+mod more_cycles;
+mod more_holders;
 mod reporting;
 mod span_fields;
 mod work;
