@@ -1,6 +1,7 @@
 //! What the cross-crate tests share.
 
 pub mod otlp;
+pub mod programs;
 pub mod simulation;
 
 /// Compiles the snippets in these pages.

@@ -1,15 +1,18 @@
 //! Prints the tables that `docs/accuracy.md` quotes.
 
+use waitchain_tests::programs;
 use waitchain_tests::simulation::{Hosts, Lengths, MAX_DEPTH, Score, Transit, Workload};
 
 const MEALS: usize = 300;
 const FLEET_MEALS: usize = 20;
+const PROGRAMS: u64 = 10_000;
 /// A number in a matrix clock, as a plain 32-bit integer.
 const NUMBER_BYTES: usize = 4;
 
 fn main() {
     philosophers();
     fleet();
+    print!("## Random programs in one process\n\n{}", programs::score(0..PROGRAMS));
 }
 
 fn philosophers() {

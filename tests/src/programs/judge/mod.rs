@@ -1,0 +1,163 @@
+//! Sets one program's reports beside the oracle's answers.
+
+mod open_waits;
+
+use std::time::{Duration, SystemTime};
+
+use waitchain::{Chain, Cycle, Hop, Outcome, Party};
+
+use super::log::{Log, Moment, Request, RequestId, SpanId, Target};
+use super::names;
+use super::oracle::chains::Answer;
+use super::oracle::{Oracle, Sight};
+use super::program::Millis;
+use super::score::{Fault, Score};
+
+pub(super) struct Judge<'a> {
+    log: &'a Log,
+    seed: u64,
+    score: &'a mut Score,
+    reports: Vec<Report<'a>>,
+}
+
+#[derive(Clone, Copy)]
+struct Report<'a> {
+    chain: &'a Chain,
+    wait: RequestId,
+    made: Moment,
+}
+
+impl<'a> Judge<'a> {
+    pub(super) fn judge(seed: u64, log: &'a Log, chains: &'a [Chain], score: &'a mut Score) {
+        let mut judge = Self { log, seed, score, reports: Vec::new() };
+        for chain in chains {
+            match identify(log, chain) {
+                Some(report) => judge.reports.push(report),
+                None => judge.fault(Fault::InventedWait, || chain.to_string()),
+            }
+        }
+        for report in judge.reports.clone() {
+            judge.length_and_culprit(report);
+            judge.hops(report);
+            judge.claim_of_deadlock(report);
+        }
+        judge.lasting_cycles();
+        judge.unreported_waits();
+    }
+
+    fn oracle(&self, sight: Sight) -> Oracle<'a> {
+        Oracle { log: self.log, sight }
+    }
+
+    fn fault(&mut self, fault: Fault, details: impl FnOnce() -> String) {
+        self.score.add_fault(fault, || format!("seed {}: {}", self.seed, details()));
+    }
+
+    fn length_and_culprit(&mut self, Report { chain, wait, made }: Report<'_>) {
+        let answer = self.oracle(Sight::Declared).chain(wait, made);
+        let is_right = self.agrees(chain, &answer);
+        let in_full = self.oracle(Sight::Full).chain(wait, made);
+        let kinds = [
+            ("all", true),
+            ("granted", chain.outcome == Outcome::Granted),
+            ("cancelled", chain.outcome == Outcome::Cancelled),
+            ("still open", matches!(chain.outcome, Outcome::Stalled | Outcome::Deadlock)),
+            ("length 2 or 3", (2..=3).contains(&answer.length())),
+            ("length 4 or more", answer.length() >= 4),
+            ("convoy", answer.culprits().any(|hop| hop.convoy)),
+            ("through a task or a oneshot", answer.hops.iter().any(|hop| hop.resource.is_none())),
+        ];
+        let is_right_in_full = self.agrees(chain, &in_full);
+        for (kind, _) in kinds.into_iter().filter(|&(_, applies)| applies) {
+            self.score.add_wait(kind, is_right, is_right_in_full);
+        }
+        if !is_right {
+            let fault = if chain.length == answer.length() {
+                Fault::WrongCulprit
+            } else {
+                Fault::WrongLength
+            };
+            self.fault(fault, || format!("at {} ms, {chain}\n{answer}", made.time));
+        }
+    }
+
+    fn agrees(&self, chain: &Chain, answer: &Answer) -> bool {
+        let named = chain.culprit().map(|hop| (names::resource_index(&hop.resource), hop));
+        let is_culprit = answer.culprits().any(|right| match (named, right.holder) {
+            (Some((resource, hop)), Some(holder)) if !right.convoy => {
+                resource == right.resource && self.is_named(hop, holder)
+            }
+            (named, holder) => named.is_none() && (right.convoy || holder.is_none()),
+        });
+        // A possible cycle may be none at all, so it blames nobody.
+        let abstains = chain.cycle == Some(Cycle::Possible) && named.is_none();
+        chain.length == answer.length() && (is_culprit || abstains)
+    }
+
+    /// Where a guard may have moved, the span that took it may be gone, so its task will do.
+    fn is_named(&self, hop: &Hop, holder: SpanId) -> bool {
+        span_of(&hop.holder).is_some_and(|named| {
+            named == holder || hop.may_have_moved && self.log.task(named) == self.log.task(holder)
+        })
+    }
+
+    fn hops(&mut self, Report { chain, .. }: Report<'_>) {
+        for hop in &chain.hops {
+            self.score.hops += 1;
+            let from = started(chain) + millis(hop.offset);
+            if !self.is_real(hop, from, from + millis(hop.duration)) {
+                self.fault(Fault::InventedHop, || format!("{hop:?} in {chain}"));
+            }
+        }
+    }
+
+    /// Its holder had the resource, or was queued for it, from `from` to `to`. A convoy's holder
+    /// need only have had a turn in that time. A hop that names nobody claims nothing.
+    fn is_real(&self, hop: &Hop, from: Millis, to: Millis) -> bool {
+        let Some(named) = span_of(&hop.holder) else { return true };
+        let resource = names::resource_index(&hop.resource);
+        let mut requests = self.log.requests.iter().filter(|it| it.target.resource() == resource);
+        requests.any(|request| match request.target {
+            Target::Room { channel } => named == self.log.receiver(channel),
+            Target::Result { worker, .. } => {
+                named == worker && request.asked.time <= from && to <= request.answered.time
+            }
+            Target::Lock { .. } => {
+                let (asked, released) = (request.asked.time, request.released.time);
+                let in_time = match hop.convoy {
+                    true => asked <= to && from <= released,
+                    false => asked <= from && to <= released,
+                };
+                in_time && (self.is_named(hop, request.asker) || named == request.keeper)
+            }
+        })
+    }
+}
+
+/// The wait that a report is about, if there was one with that waiter, those times and that end.
+fn identify<'a>(log: &Log, chain: &'a Chain) -> Option<Report<'a>> {
+    let end = started(chain) + millis(chain.waited);
+    let made = |request: &Request| match chain.outcome {
+        Outcome::Granted | Outcome::Cancelled => Some(request.answered)
+            .filter(|at| at.time == end && request.granted == (chain.outcome == Outcome::Granted)),
+        _ => log.scans.iter().copied().find(|&scan| scan.time == end && request.waits_at(scan)),
+    };
+    log.requests_for(names::resource_index(&chain.resource)?).find_map(|wait| {
+        let request = &log.requests[wait];
+        let is_it =
+            Some(request.asker) == span_of(&chain.waiter) && request.asked.time == started(chain);
+        Some(Report { chain, wait, made: is_it.then(|| made(request))?? })
+    })
+}
+
+fn span_of(party: &Party) -> Option<SpanId> {
+    names::span_id(&party.operation())
+}
+
+fn started(chain: &Chain) -> Millis {
+    millis(chain.started_at.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default())
+}
+
+fn millis(time: Duration) -> Millis {
+    time.as_millis() as Millis
+}

@@ -1,0 +1,69 @@
+//! The right answers, worked out from the log alone. Nothing here uses the product.
+
+pub(crate) mod chains;
+pub(crate) mod cycles;
+
+use super::log::{Log, Moment, RequestId, SpanId, Target};
+use super::program::Relay;
+
+/// How much the oracle makes use of.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Sight {
+    /// Everything.
+    Full,
+    /// All but where a value has moved, which no library can see: an unsent oneshot has no known
+    /// holder, and an owned guard is its taker's until it is adopted or dropped.
+    Declared,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Oracle<'a> {
+    pub(crate) log: &'a Log,
+    pub(crate) sight: Sight,
+}
+
+/// Who keeps a request for a lock waiting, at one moment.
+pub(crate) enum Obstacle {
+    /// These hold so much that it would not fit beside them.
+    Holders(Vec<RequestId>),
+    /// It would fit, but this one is at the head of the queue.
+    Queued(RequestId),
+}
+
+impl Oracle<'_> {
+    /// None in the instant between a hand-off and the waiter's next poll.
+    pub(crate) fn obstacle(self, id: RequestId, now: Moment) -> Option<Obstacle> {
+        let requests = &self.log.requests;
+        let resource = requests[id].target.resource()?;
+        let rivals = || self.log.requests_for(resource);
+        let holders: Vec<_> = rivals().filter(|&rival| requests[rival].holds_at(now)).collect();
+        let held: u32 = holders.iter().map(|&holder| requests[holder].permits()).sum();
+        if held + requests[id].permits() > self.log.resources[resource].permits() {
+            return Some(Obstacle::Holders(holders));
+        }
+        let head = rivals().find(|&rival| requests[rival].waits_at(now));
+        head.filter(|&head| head < id).map(Obstacle::Queued)
+    }
+
+    /// The work that a hold belongs to.
+    fn keeper(self, hold: RequestId, now: Moment) -> SpanId {
+        let request = &self.log.requests[hold];
+        if self.sight == Sight::Full || !request.may_move() || request.released <= now {
+            return request.keeper;
+        }
+        let open = self.log.lineage(request.asker).find(|&span| self.log.is_open(span, now));
+        open.unwrap_or(self.log.task(request.asker))
+    }
+
+    /// The one work that a channel or a relay is waiting for, if that is known.
+    fn provider(self, id: RequestId, now: Moment) -> Option<SpanId> {
+        match self.log.requests[id].target {
+            Target::Room { channel } => Some(self.log.receiver(channel)),
+            Target::Result { through, worker } => {
+                let is_hidden = through == Relay::Oneshot && now < self.log.spans[worker].ended;
+                (self.sight == Sight::Full || !is_hidden).then_some(worker)
+            }
+            Target::Lock { .. } => None,
+        }
+    }
+}
