@@ -11,6 +11,8 @@ mod base;
 mod chain;
 pub mod clock;
 mod instrument;
+#[cfg(test)]
+mod interleavings;
 mod report;
 mod setup;
 mod stamp;

@@ -15,7 +15,7 @@ pub(crate) const CELLS: usize = 256;
 /// Hops of one chain.
 pub(crate) const HOPS: usize = 96;
 
-/// Waits tracked at once.
+/// Waits that can always be tracked at once. A few thousand more may be.
 pub(crate) const OPEN_WAITS: usize = 1 << 18;
 /// Holds tracked at once.
 pub(crate) const HOLDS: usize = 1 << 20;

@@ -1,15 +1,21 @@
-//! The synchronisation that the crate uses for its own state.
+//! The synchronisation that the crate uses for its own state. Unit tests get shuttle's, which
+//! explores the orders in which threads can take turns.
 
-use std::sync::{self, MutexGuard, PoisonError};
+use std::sync::PoisonError;
+#[cfg(not(test))]
+pub(crate) use std::{sync, thread_local};
 
-pub(crate) use std::sync::{Condvar, atomic};
+#[cfg(test)]
+pub(crate) use shuttle::{sync, thread_local};
+use sync::MutexGuard;
+pub(crate) use sync::{Condvar, atomic};
 
 /// A mutex that ignores poisoning: a panic elsewhere must not spread into the host through us.
 #[derive(Debug, Default)]
 pub(crate) struct Mutex<T>(sync::Mutex<T>);
 
 impl<T> Mutex<T> {
-    pub(crate) const fn new(value: T) -> Self {
+    pub(crate) fn new(value: T) -> Self {
         Self(sync::Mutex::new(value))
     }
 

@@ -4,6 +4,7 @@ use std::env;
 use std::fmt::Debug;
 use std::time::Duration;
 
+use percent_encoding::percent_decode_str;
 use tracing::level_filters::LevelFilter;
 
 use super::error::BuildError;
@@ -122,7 +123,9 @@ pub(super) fn service_from_environment() -> String {
     let from_attributes = || {
         let attributes = variable("OTEL_RESOURCE_ATTRIBUTES")?;
         let mut pairs = attributes.split(',').filter_map(|pair| pair.split_once('='));
-        pairs.rfind(|(key, _)| key.trim() == "service.name").map(|(_, value)| value.to_owned())
+        pairs
+            .rfind(|(key, _)| key.trim() == "service.name")
+            .map(|(_, value)| percent_decode_str(value).decode_utf8_lossy().into_owned())
     };
     let from_program =
         || Some(env::current_exe().ok()?.file_stem()?.to_string_lossy().into_owned());

@@ -143,6 +143,6 @@ impl<T: ?Sized> RwLock<T> {
     #[inline]
     #[track_caller]
     fn ask_for_all(&self) -> Ask {
-        Ask::here(self.0.core.resource.capacity() as u32)
+        Ask::here(self.0.core.resource.capacity())
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use tokio::sync::{AcquireError, SemaphorePermit as RawPermit, TryAcquireError};
 
 use crate::track::acquire::{Attempt, at_once};
-use crate::track::claim::{Ask, Claim};
+use crate::track::claim::{Ask, Claim, saturated};
 use crate::track::queue::Shape;
 use crate::track::resource::Resource;
 
@@ -194,19 +194,15 @@ impl<S: Deref<Target = Semaphore> + Clone> Permits<S> {
 
     fn split(&mut self, count: usize) -> Option<Self> {
         let rest = self.count.checked_sub(count)?;
-        let claim = self.semaphore.resource.split(&self.claim, tracked(count));
+        let claim = self.semaphore.resource.split(&self.claim, saturated(count));
         self.set_count(rest);
         Some(Self { semaphore: self.semaphore.clone(), count, claim })
     }
 
     fn set_count(&mut self, count: usize) {
         self.count = count;
-        self.claim.set_permits(tracked(count));
+        self.claim.set_permits(saturated(count));
     }
-}
-
-fn tracked(count: usize) -> u32 {
-    count.try_into().unwrap_or(u32::MAX)
 }
 
 impl<S: Deref<Target = Semaphore>> Drop for Permits<S> {

@@ -37,6 +37,11 @@ impl Ask {
     }
 }
 
+/// A number of permits, as far as it is tracked.
+pub(crate) const fn saturated(permits: usize) -> u32 {
+    if permits > u32::MAX as usize { u32::MAX } else { permits as u32 }
+}
+
 /// A guard's share of the tracking; empty where no Layer is in effect. It must be given back to
 /// its resource before the real one is let go.
 #[derive(Default)]

@@ -7,6 +7,7 @@ use super::engine::Engine;
 use super::running::{Frame, Running};
 use super::slot::{Scope, SpanMetadata};
 use super::span_cache::SpanCache;
+use crate::base::thread_local;
 
 thread_local! {
     static CURRENT: RefCell<Current> = const { RefCell::new(Current::new()) };

@@ -16,7 +16,8 @@ use crate::base::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::base::party::{SpanContext, Who};
 use crate::report::Reporter;
 
-static LAYERS: AtomicUsize = AtomicUsize::new(0);
+// Not shuttle's, even in unit tests: `tracing` may drop a Layer on any thread.
+static LAYERS: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
 
 /// Set in the id of a frame that is a mark of separate work, not a span.
 const MARK: u64 = 1 << 63;

@@ -117,7 +117,10 @@ impl Queue {
 
     pub(crate) fn tally(&self, reporter: &Reporter) -> Option<&Tally> {
         let instance = reporter.process.node.instance;
-        let (owner, tally) = self.tally.get_or_init(|| (instance, reporter.tallies.of(&self.name)));
+        if self.tally.get().is_none() {
+            let _ = self.tally.set((instance, reporter.tallies.of(&self.name)));
+        }
+        let (owner, tally) = self.tally.get()?;
         (*owner == instance).then_some(tally)
     }
 

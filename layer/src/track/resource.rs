@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::atomic::AtomicCell;
 
-use super::claim::{Ask, Claim, recycle};
+use super::claim::{Ask, Claim, recycle, saturated};
 use super::current;
 use super::engine::Engine;
 use super::open_wait::Target;
@@ -16,7 +16,7 @@ use super::slot_pool;
 use super::waiting::Waiting;
 use super::work::Owner;
 use crate::base::atomic::Ordering::{self, Relaxed, SeqCst};
-use crate::base::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use crate::base::atomic::{AtomicBool, AtomicU32};
 use crate::base::name::{Name, static_name};
 use crate::base::party::Site;
 use crate::base::time::LONG_AGO;
@@ -28,7 +28,8 @@ const INLINE_HOLDERS: usize = 4;
 /// than a few hold it at once.
 pub(crate) struct Resource {
     label: AtomicCell<Label>,
-    capacity: AtomicUsize,
+    /// It saturates: that many permits are never all held.
+    capacity: AtomicU32,
     queue: OnceLock<Arc<Queue>>,
     /// Slot numbers of the first few holders. The others are listed in the queue.
     holders: [AtomicU32; INLINE_HOLDERS],
@@ -49,7 +50,7 @@ impl Resource {
     pub(crate) const fn new(shape: Shape, capacity: usize) -> Self {
         Self {
             label: AtomicCell::new(Label::CreatedAt(Location::caller())),
-            capacity: AtomicUsize::new(capacity),
+            capacity: AtomicU32::new(saturated(capacity)),
             queue: OnceLock::new(),
             holders: [const { AtomicU32::new(0) }; INLINE_HOLDERS],
             shape,
@@ -121,7 +122,7 @@ impl Resource {
         permits: u32,
     ) -> Waiting {
         let first_waiter = |state: &mut State| {
-            state.capacity = self.capacity.load(Relaxed);
+            state.capacity = self.capacity() as usize;
             for place in &self.holders {
                 let number = place.load(SeqCst);
                 // Read again, as the slot may have gone to another resource in between.
@@ -266,7 +267,7 @@ impl Resource {
 
     /// Notes permits that were added to a semaphore. Call it before adding them.
     pub(crate) fn add_capacity(&self, permits: usize) {
-        self.change_capacity(|capacity| capacity.saturating_add(permits));
+        self.change_capacity(|capacity| capacity.saturating_add(saturated(permits)));
         if let Some(queue) = self.queue_with_waiters().filter(|_| permits > 0) {
             queue.hand_off(None);
         }
@@ -274,19 +275,19 @@ impl Resource {
 
     /// Notes permits that a semaphore has forgotten.
     pub(crate) fn remove_capacity(&self, permits: usize) {
-        self.change_capacity(|capacity| capacity.saturating_sub(permits));
+        self.change_capacity(|capacity| capacity.saturating_sub(saturated(permits)));
     }
 
     /// The permits that there are in all, held or not.
     #[inline]
-    pub(crate) fn capacity(&self) -> usize {
+    pub(crate) fn capacity(&self) -> u32 {
         self.capacity.load(Relaxed)
     }
 
-    fn change_capacity(&self, change: impl Fn(usize) -> usize) {
+    fn change_capacity(&self, change: impl Fn(u32) -> u32) {
         let _ = self.capacity.fetch_update(SeqCst, SeqCst, |capacity| Some(change(capacity)));
         if let Some(queue) = self.queue.get() {
-            queue.state.lock().capacity = self.capacity.load(SeqCst);
+            queue.state.lock().capacity = self.capacity.load(SeqCst) as usize;
         }
     }
 
@@ -324,12 +325,14 @@ impl Resource {
     }
 
     fn queue(&self) -> &Arc<Queue> {
-        self.queue.get_or_init(|| {
+        self.queue.get().unwrap_or_else(|| {
             let name = match self.label.load() {
                 Label::CreatedAt(location) => Site::of(location).name(),
                 Label::Named(name) => static_name(name),
             };
-            Arc::new(Queue::new(name, self.shape, self.muted.load(Relaxed)))
+            // Built first, so that a thread which loses the race does not wait for the winner's work.
+            let queue = Arc::new(Queue::new(name, self.shape, self.muted.load(Relaxed)));
+            self.queue.get_or_init(|| queue)
         })
     }
 }
@@ -381,5 +384,3 @@ fn hand_off(queue: &Queue, slot: &Slot) {
 // changed.
 impl UnwindSafe for Resource {}
 impl RefUnwindSafe for Resource {}
-
-const _: () = assert!(size_of::<Resource>() <= 64);

@@ -158,7 +158,7 @@ impl Slot {
             let version = self.version.load(Acquire);
             let holder = self.read();
             fence(Acquire);
-            (version % 2 == 0 && self.version.load(Relaxed) == version).then_some(holder)
+            (version.is_multiple_of(2) && self.version.load(Relaxed) == version).then_some(holder)
         };
         (0..4).find_map(read_whole)?.filter(|_| self.lease() == lease)
     }

@@ -1,9 +1,9 @@
 //! Where slots come from: a cache on each thread, in front of one pool that only grows.
 
-use std::sync::OnceLock;
+use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
 use super::slot::{Holder, Lease, Slot};
-use crate::base::{Mutex, limits};
+use crate::base::limits;
 
 const CHUNK: usize = 256;
 /// How many slots move between a thread's cache and the shared pool at a time.
@@ -17,6 +17,10 @@ static POOL: Mutex<Pool> = Mutex::new(Pool { free: Vec::new(), chunks: 0 });
 struct Pool {
     free: Vec<&'static Slot>,
     chunks: usize,
+}
+
+fn pool() -> MutexGuard<'static, Pool> {
+    POOL.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub(crate) fn numbered(number: u32) -> Option<&'static Slot> {
@@ -37,7 +41,7 @@ impl Lease {
 
 /// For a thread whose own cache is gone or busy.
 pub(crate) fn return_to_pool(slot: &'static Slot) {
-    POOL.lock().free.push(slot);
+    pool().free.push(slot);
 }
 
 /// One thread's free slots.
@@ -63,7 +67,7 @@ impl SlotCache {
 
     #[cold]
     fn refill(&mut self) -> Option<&'static Slot> {
-        let mut pool = POOL.lock();
+        let mut pool = pool();
         if pool.free.is_empty() {
             let first = pool.chunks * CHUNK + 1;
             let slots = || (first..first + CHUNK).map(|number| Slot::new(number as u32)).collect();
@@ -79,12 +83,12 @@ impl SlotCache {
 
     #[cold]
     fn spill(&mut self) {
-        POOL.lock().free.extend(self.0.drain(BATCH..));
+        pool().free.extend(self.0.drain(BATCH..));
     }
 }
 
 impl Drop for SlotCache {
     fn drop(&mut self) {
-        POOL.lock().free.append(&mut self.0);
+        pool().free.append(&mut self.0);
     }
 }

@@ -9,15 +9,20 @@ use super::history::{History, median};
 use super::line::Line;
 use super::open_wait::OpenWait;
 use super::work::Owner;
+use crate::base::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::base::time::Nanos;
 use crate::base::{Mutex, limits};
 use crate::report::counters::{DropCause, Losses};
 use crate::trail::evidence::{Ended, Handoff};
 
 const SHARDS: usize = 16;
+/// The open waits that each shard may have whatever the others do.
+const SHARE: usize = 256;
 
 pub(crate) struct Works {
     shards: [CachePadded<Mutex<Shard>>; SHARDS],
+    /// Waits beyond their shards' shares. Counting only those keeps it off the usual path.
+    borrowed: AtomicUsize,
     losses: Arc<Losses>,
 }
 
@@ -39,7 +44,7 @@ struct Task {
 
 impl Works {
     pub(crate) fn new(losses: Arc<Losses>) -> Self {
-        Self { shards: Default::default(), losses }
+        Self { shards: Default::default(), borrowed: AtomicUsize::new(0), losses }
     }
 
     fn shard(&self, task: u64) -> &Mutex<Shard> {
@@ -50,7 +55,8 @@ impl Works {
     /// Registers a wait and gives its ticket, unless too many are open.
     pub(crate) fn open(&self, wait: &Arc<OpenWait>) -> Option<u64> {
         let mut shard = self.shard(wait.work.task).lock();
-        if shard.open >= limits::OPEN_WAITS / SHARDS {
+        let borrow = |count: usize| (count < limits::OPEN_WAITS - SHARE).then_some(count + 1);
+        if shard.open >= SHARE && self.borrowed.fetch_update(Relaxed, Relaxed, borrow).is_err() {
             self.losses.add(DropCause::WaitLimit, 1);
             return None;
         }
@@ -75,7 +81,12 @@ impl Works {
         let mut shard = self.shard(wait.work.task).lock();
         let shard = &mut *shard;
         let Some(task) = shard.tasks.get_mut(&wait.work.task) else { return };
-        shard.open -= usize::from(task.open.leave(ticket).is_some());
+        if task.open.leave(ticket).is_some() {
+            shard.open -= 1;
+            if shard.open >= SHARE {
+                self.borrowed.fetch_sub(1, Relaxed);
+            }
+        }
         let Some(ended) = ended else { return };
 
         task.ended.push(wait.work.path.clone(), ended, now);

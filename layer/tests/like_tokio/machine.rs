@@ -100,7 +100,7 @@ impl<'a> Machine<'a> {
                 let future = self.begin(request, count);
                 self.open.push(Open { future, wakes: Arc::default() });
                 // Some are left unpolled, and must not take a place in the queue yet.
-                if self.step % 5 != 0 {
+                if !self.step.is_multiple_of(5) {
                     self.poll(self.open.len() - 1);
                 }
             }

@@ -1,0 +1,188 @@
+//! Our own synchronisation, under thousands of seeded orders of its locks and atomics.
+//!
+//! shuttle treats every atomic as sequentially consistent, so this checks the protocols and not
+//! the memory orderings.
+
+use std::pin::pin;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex as Unmodelled};
+use std::task::{Context, Waker};
+use std::time::{Duration, SystemTime};
+
+use shuttle::future::block_on;
+use shuttle::scheduler::{PctScheduler, RandomScheduler};
+use shuttle::{Config, Runner, thread};
+use tracing_subscriber::prelude::*;
+
+use crate::sync::{Mutex, RwLock, Semaphore};
+use crate::track::claim::Ask;
+use crate::track::current;
+use crate::track::queue::Shape;
+use crate::track::resource::Resource;
+use crate::{Builder, Chain, DropCause, Handle, Outcome};
+
+const ORDERS: usize = 300;
+
+type Chains = Arc<Unmodelled<Vec<Chain>>>;
+
+/// Runs `test` under many orders, with a Layer whose clock jumps a second at each reading. So every
+/// wait is soon overdue, and the watchdog is at its most suspicious.
+fn explore(test: fn(&Handle, &Chains)) {
+    let run = move || {
+        let (chains, seconds) = (Chains::default(), AtomicU64::new(0));
+        let sink = Arc::clone(&chains);
+        let (layer, guard) = Builder::new()
+            // shuttle's scheduler has spans of its own, and must not be called back from them.
+            .span_level(tracing::level_filters::LevelFilter::OFF)
+            .rate_limit(None)
+            .stall_after(Duration::from_secs(1))
+            .queue_capacity(4)
+            .sink(move |chain: &Chain| sink.lock().unwrap().push(chain.clone()))
+            .simulated(SystemTime::UNIX_EPOCH, move || {
+                Duration::from_secs(seconds.fetch_add(1, Relaxed))
+            })
+            .build()
+            .unwrap();
+        // shuttle's threads share one real thread, and with it this subscriber.
+        let _default = tracing_subscriber::registry().with(layer).set_default();
+        let handle = guard.into_handle();
+        test(&handle, &chains);
+
+        handle.step();
+        let counters = handle.counters();
+        assert_eq!(counters.open_waits, 0);
+        assert_eq!(counters.reports, counters.delivered + counters.dropped(DropCause::QueueFull));
+        assert_eq!(current::with_engine(|engine, _| Some(engine.audience.load(Relaxed))), Some(0));
+    };
+    let mut config = Config::new();
+    config.stack_size = 1 << 20;
+    config.silence_warnings = true;
+    Runner::new(RandomScheduler::new_from_seed(1, ORDERS), config.clone()).run(run);
+    Runner::new(PctScheduler::new_from_seed(1, 4, ORDERS), config).run(run);
+}
+
+fn spawn_with<T: Send + Sync + 'static>(
+    shared: &Arc<T>,
+    run: impl FnOnce(&T) + Send + 'static,
+) -> thread::JoinHandle<()> {
+    let shared = Arc::clone(shared);
+    thread::spawn(move || run(&shared))
+}
+
+fn join_all(threads: impl IntoIterator<Item = thread::JoinHandle<()>>) {
+    threads.into_iter().for_each(|thread| thread.join().unwrap());
+}
+
+#[test]
+fn a_waiter_always_finds_a_holder_that_arrives_at_the_same_moment() {
+    explore(|handle, _| {
+        let resource = Arc::new(Resource::new(Shape::Permits, 6));
+        // More holders than fit inline, so that both ways of being listed are raced.
+        let hold = |_| {
+            let resource = Arc::clone(&resource);
+            thread::spawn(move || [(); 3].map(|()| resource.hold(Ask::here(1))))
+        };
+        let holders: Vec<_> = (0..2).map(hold).collect();
+        let _waiting = resource.wait(Ask::here(1));
+        let claims: Vec<_> =
+            holders.into_iter().flat_map(|thread| thread.join().unwrap()).collect();
+        assert_eq!(handle.snapshot().waits[0].blockers.len(), claims.len());
+    });
+}
+
+#[test]
+fn a_slot_that_moves_between_resources_is_never_read_torn_or_for_the_wrong_one() {
+    explore(|handle, _| {
+        let resources = Arc::new([(); 2].map(|()| Resource::new(Shape::Mutex, 1)));
+        let (line, ours) = (line!(), Ask::here(1));
+        let other = Ask::here(1).owned();
+        let holder = spawn_with(&resources, move |resources| {
+            for (index, ask) in [(0, ours), (1, other), (0, ours), (1, other)] {
+                resources[index].release(&mut resources[index].hold(ask));
+            }
+        });
+        for _ in 0..2 {
+            let waiting = resources[0].wait(ours);
+            for blocker in &handle.snapshot().waits[0].blockers {
+                assert_eq!(
+                    (blocker.party.call_site().unwrap().line(), blocker.may_have_moved),
+                    (line, false)
+                );
+            }
+            waiting.abandon();
+        }
+        join_all([holder]);
+    });
+}
+
+#[test]
+fn locks_in_one_order_are_never_a_deadlock_and_leave_nothing_open() {
+    explore(|handle, chains| {
+        let locks = Arc::new((Mutex::new(()), RwLock::new(()), Semaphore::new(2)));
+        let threads = [
+            spawn_with(&locks, |(mutex, rwlock, _)| {
+                drop(block_on(async { (mutex.lock().await, rwlock.write().await) }))
+            }),
+            spawn_with(&locks, |(_, rwlock, pool)| {
+                drop(block_on(async { (rwlock.read().await, pool.acquire_many(2).await) }))
+            }),
+            spawn_with(&locks, |(mutex, rwlock, pool)| {
+                let _ = pin!(rwlock.write()).poll(&mut Context::from_waker(Waker::noop()));
+                drop(block_on(async { (mutex.lock().await, pool.acquire().await) }));
+            }),
+        ];
+        handle.step();
+        handle.step();
+        join_all(threads);
+        handle.step();
+        assert!(chains.lock().unwrap().iter().all(|chain| chain.outcome != Outcome::Deadlock));
+    });
+}
+
+#[test]
+fn locks_in_opposite_orders_are_always_one_deadlock() {
+    explore(|handle, chains| {
+        let resources = Arc::new([(); 2].map(|()| Resource::new(Shape::Mutex, 1)));
+        let cross = |own: usize| {
+            let resources = Arc::clone(&resources);
+            thread::spawn(move || {
+                (resources[own].hold(Ask::here(1)), resources[1 - own].wait(Ask::here(1)))
+            })
+        };
+        let threads = [0, 1].map(cross);
+        handle.step();
+        let _stuck = threads.map(|thread| thread.join().unwrap());
+        (0..3).for_each(|_| handle.step());
+        assert_eq!(
+            chains
+                .lock()
+                .unwrap()
+                .iter()
+                .filter(|chain| chain.outcome == Outcome::Deadlock)
+                .count(),
+            1
+        );
+    });
+}
+
+#[test]
+fn the_sink_thread_takes_every_accepted_report_before_it_ends() {
+    explore(|_, chains| {
+        let outbox =
+            current::with_engine(|engine, _| Some(Arc::clone(&engine.reporter.outbox))).unwrap();
+        let sink_thread = spawn_with(&outbox, |outbox| {
+            while outbox.wait_for_report() {
+                outbox.deliver_one(&mut [], || ());
+            }
+        });
+        join_all(
+            [(); 2].map(|()| {
+                thread::spawn(|| (0..3).for_each(|_| drop(crate::Wait::begin("remote"))))
+            }),
+        );
+        outbox.close();
+        join_all([sink_thread]);
+        let counters = outbox.counters(0);
+        assert_eq!((counters.reports, counters.queued, chains.lock().unwrap().len()), (6, 0, 0));
+    });
+}

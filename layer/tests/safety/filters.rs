@@ -1,0 +1,88 @@
+//! The Layer beside the host's own log filters.
+
+use tracing::level_filters::LevelFilter;
+use tracing::{debug, debug_span, info, info_span, warn};
+use tracing_subscriber::prelude::*;
+use tracing_subscriber::{EnvFilter, fmt, registry};
+use waitchain::sync::Mutex;
+
+use crate::{PATIENCE, alone, contend, reporting};
+
+fn log_layer<S: tracing::Subscriber + for<'a> tracing_subscriber::registry::LookupSpan<'a>>()
+-> impl tracing_subscriber::Layer<S> {
+    fmt::layer().without_time().with_ansi(false).with_writer(std::io::stderr)
+}
+
+/// Contends twice in a span, and prints each holder's operation.
+fn print_holders(chains: &std::sync::mpsc::Receiver<waitchain::Chain>) {
+    for _ in 0..2 {
+        info_span!("checkout")
+            .in_scope(|| debug_span!("detail").in_scope(|| contend(&Mutex::new(()))));
+        eprintln!("holder: {}", chains.recv_timeout(PATIENCE).unwrap().hops[0].holder.operation());
+    }
+}
+
+#[test]
+fn a_global_filter_that_hides_spans_leaves_call_sites_and_one_warning() {
+    for (filter, prefix) in [("warn", " WARN waitchain: "), ("off", "waitchain: ")] {
+        let output = alone::run(&[("RUST_LOG", filter)], || {
+            let (builder, chains) = reporting();
+            let (layer, _guard) = builder.build().unwrap();
+            registry().with(EnvFilter::from_default_env()).with(log_layer()).with(layer).init();
+            print_holders(&chains);
+        });
+        let lines: Vec<&str> = output.lines().collect();
+        assert_eq!(lines.len(), 3, "{output}");
+        assert!(
+            lines[0].starts_with(&format!("{prefix}a global filter hides INFO spans")),
+            "{output}"
+        );
+        assert!(
+            lines[1..].iter().all(|line| line.starts_with("holder: layer/tests/safety/main.rs:")),
+            "{output}"
+        );
+    }
+}
+
+#[test]
+fn a_filter_on_the_log_layer_alone_brings_the_names_back() {
+    let output = alone::run(&[], || {
+        let (builder, chains) = reporting();
+        let (layer, _guard) = builder.build().unwrap();
+        registry().with(layer).with(log_layer().with_filter(EnvFilter::new("warn"))).init();
+        assert_eq!(LevelFilter::current(), LevelFilter::INFO);
+        assert!(debug_span!("detail").is_disabled());
+        info!("hidden");
+        print_holders(&chains);
+        warn!(target: "app", "shown");
+    });
+    assert_eq!(output, "holder: checkout\nholder: checkout\n WARN app: shown\n");
+}
+
+#[test]
+fn the_layer_hides_nothing_from_an_unfiltered_one_in_either_order() {
+    for order in ["first", "last"] {
+        let output = alone::run(&[("ORDER", order)], || {
+            let (builder, chains) = reporting();
+            if std::env::var("ORDER").unwrap() == "first" {
+                registry().with(builder.build().unwrap().0).with(log_layer()).init();
+            } else {
+                registry().with(log_layer()).with(builder.build().unwrap().0).init();
+            }
+            print_holders(&chains);
+            debug_span!("detail").in_scope(|| debug!(target: "app", "shown"));
+        });
+        assert_eq!(output, "holder: checkout\nholder: checkout\nDEBUG detail: app: shown\n");
+    }
+}
+
+#[test]
+fn a_program_without_spans_gets_no_warning() {
+    let output = alone::run(&[], || {
+        let (builder, chains) = reporting();
+        registry().with(builder.build().unwrap().0).with(log_layer()).init();
+        contend(&Mutex::new(()));
+        chains.recv_timeout(PATIENCE).unwrap();
+    });
+    assert_eq!(output, "");
+}
