@@ -3,7 +3,7 @@
 use waitchain_tests::programs::{self, Fault};
 
 const PROGRAMS: u64 = 400;
-const PERCENT_RIGHT: usize = 96;
+const PERCENT_RIGHT: usize = 99;
 
 #[test]
 fn reports_of_random_programs_agree_with_the_oracle() {

@@ -39,7 +39,7 @@ pub(crate) struct View {
     /// Whether `holders` are all that there are.
     pub(crate) is_whole: bool,
     last_release: Nanos,
-    last_whole_release: Nanos,
+    barrier_floor: Nanos,
     /// Zero if unknown.
     capacity: usize,
     /// Permits that no known holder has; `None` if a holder must go for any waiter to get in.
@@ -93,7 +93,7 @@ impl<'a> Walk<'a> {
         let is_ahead =
             |other: &&Arc<OpenWait>| other.place().is_some_and(|other| other.ticket < place.ticket);
         if let Some(wide) = view.first_wide.as_ref().filter(is_ahead) {
-            return Blockers::Waiter(Arc::clone(wide), wide.start.max(view.last_whole_release));
+            return Blockers::Waiter(Arc::clone(wide), wide.start.max(view.barrier_floor));
         }
         // A lock's first waiter owns it even if it is never polled again.
         match view.first.as_ref().filter(is_ahead) {
@@ -108,7 +108,7 @@ impl<'a> Walk<'a> {
     pub(crate) fn work_of<'h>(&self, holder: &'h LiveHolder) -> &'h HolderWork {
         holder.work.get_or_init(|| {
             let (owner, who) = self.engine.live_owner(&holder.record);
-            let (mut waits, _) = self.engine.works.open_waits_of(owner);
+            let mut waits = self.engine.works.open_waits_of(owner);
             // A shutdown signal or a next job is often awaited beside the real work, in a `select!`
             // or by a future that is kept across a loop. Such a wait counts only if it began during
             // the hold and there is no other. A reply that a branch awaits in its own span is work.
@@ -151,7 +151,7 @@ impl<'a> Walk<'a> {
         self.hops_left = limits::HOPS;
         (is_first && view.free.is_some_and(|free| free > 0)).then(|| Handoff {
             still_held: false,
-            ..self.waiter_as_hold(wait, wait.start.max(view.last_whole_release), LONG_AGO)
+            ..self.waiter_as_hold(wait, wait.start.max(view.barrier_floor), LONG_AGO)
         })
     }
 
@@ -231,7 +231,13 @@ impl<'a> Walk<'a> {
         if holder.record.movable && !is_shared_inbox {
             hold.waits.retain(|wait| wait.kind != Kind::Idle);
         }
-        hold
+        // A wide holder may have kept a narrow waiter out from the queue already.
+        let (asked, since) = (holder.record.asked, holder.record.since);
+        let is_wider = place.permits == 1 && holder.record.permits > 1 && in_the_way == since;
+        match is_wider.then(|| place.queue.state.lock().barriers.granted(asked, since)).flatten() {
+            Some(queued) => hold.after(&queued),
+            None => hold,
+        }
     }
 
     fn waiter_as_hold(&mut self, wait: &OpenWait, since: Nanos, floor: Nanos) -> Handoff {
@@ -281,7 +287,7 @@ impl View {
             holders: Vec::new(),
             is_whole,
             last_release: state.releases.last,
-            last_whole_release: state.last_whole_release.unwrap_or(LONG_AGO),
+            barrier_floor: state.barrier_floor.unwrap_or(LONG_AGO),
             capacity,
             free: None,
             has_room: state.granted > 0,

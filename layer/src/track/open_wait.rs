@@ -123,12 +123,8 @@ impl OpenWait {
 
     /// This wait as evidence, up to `end`.
     pub(crate) fn until(&self, end: Nanos, cause: Cause) -> Ended {
-        Ended::new(
-            self.resource(),
-            self.kind(),
-            self.who.site,
-            Interval::new(self.start, end.max(self.start)),
-            cause,
-        )
+        let during = Interval::new(self.start, end.max(self.start));
+        let ended = Ended::new(self.resource(), self.kind(), self.who.site, during, cause);
+        Ended { id: Some((self.work.task, self.order)), ..ended }
     }
 }

@@ -15,13 +15,14 @@ use super::work::Owner;
 use crate::base::Mutex;
 use crate::base::atomic::AtomicBool;
 use crate::base::atomic::Ordering::{Relaxed, SeqCst};
+use crate::base::limits;
 use crate::base::name::Name;
 use crate::base::party::Who;
 use crate::base::time::{Interval, LONG_AGO, Nanos};
 use crate::report::Reporter;
 use crate::report::tally::Tally;
 use crate::trail::Kind;
-use crate::trail::evidence::{Handoff, Releases, Turns};
+use crate::trail::evidence::{Ended, Handoff, Releases, Turns};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Shape {
@@ -64,11 +65,12 @@ pub(crate) struct State {
     purge_holders_at: usize,
     ended: EndedHolds,
     /// Wide holds counted from when they began to queue, for the narrow waiters behind them.
-    barriers: EndedHolds,
+    pub(crate) barriers: EndedHolds,
     release_count: u64,
     pub(crate) releases: Releases,
-    /// When a holder of every permit last let go.
-    pub(crate) last_whole_release: Option<Nanos>,
+    /// The first wide waiter has kept nobody out before this: until then no permit was free, or
+    /// another was ahead of it.
+    pub(crate) barrier_floor: Option<Nanos>,
     logical_time: u64,
     /// A channel's receiving task, and since when it has been the only one.
     receiver: Option<(u64, Nanos)>,
@@ -171,7 +173,7 @@ impl Queue {
             }
             state.ended.clear();
             state.barriers.clear();
-            (state.releases, state.last_whole_release, state.receiver) = Default::default();
+            (state.releases, state.barrier_floor, state.receiver) = Default::default();
         }
     }
 
@@ -194,18 +196,20 @@ impl Queue {
             release.since = if task == release.owner.task { since } else { previous };
             state.receiver = Some((release.owner.task, release.since));
         }
-        let hold_since = |since: Nanos| {
-            let during = Interval::new(since.max(oldest_start), now);
-            let held = if since == LONG_AGO { during.len() } else { now - since.min(now) };
-            let mut hold = Handoff { holder: release.who, during, held, ..Handoff::default() };
-            engine.works.fill(release.owner, &mut hold);
-            Arc::new(hold)
-        };
-        state.ended.push(state.release_count, hold_since(release.since), oldest_start);
-        if release.permits > 1 && release.permits as usize >= state.capacity {
-            let queued = release.asked.max(state.last_whole_release.unwrap_or(LONG_AGO));
-            state.barriers.push(state.release_count, hold_since(queued), oldest_start);
-            state.last_whole_release = Some(now);
+        let during = Interval::new(release.since.max(oldest_start), now);
+        let held =
+            if release.since == LONG_AGO { during.len() } else { (now - release.since).max(0) };
+        let mut hold = Handoff { holder: release.who, during, held, ..Handoff::default() };
+        engine.works.fill(release.owner, &mut hold);
+        if release.permits > 1
+            && let Some(queued) = state.barriers.granted(release.asked, release.since)
+        {
+            let whole = Arc::new(hold.after(&queued));
+            state.barriers.push(state.release_count, whole, oldest_start);
+        }
+        state.ended.push(state.release_count, Arc::new(hold), oldest_start);
+        if release.permits as usize >= state.capacity || state.wide_waits_at_full() {
+            state.barrier_floor = Some(now);
         }
     }
 }
@@ -213,13 +217,17 @@ impl Queue {
 impl State {
     pub(crate) fn add_holder(&mut self, lease: Lease) {
         if self.holders.len() >= self.purge_holders_at {
-            self.holders.retain(|lease| lease.is_current());
-            self.holders.sort_unstable();
-            self.holders.dedup();
+            self.purge_holders();
             self.purge_holders_at = 2 * self.holders.len() + 8;
             self.holders.shrink_to(self.purge_holders_at);
         }
         self.holders.push(lease);
+    }
+
+    fn purge_holders(&mut self) {
+        self.holders.retain(|lease| lease.is_current());
+        self.holders.sort_unstable();
+        self.holders.dedup();
     }
 
     /// The holds that ended during `wait`, which lasted until `end`.
@@ -251,12 +259,35 @@ impl State {
         (self.release_count > place.releases_before).then_some(self.releases.last)
     }
 
+    /// Whether a wide waiter is queued while the holders, a leaving one included, have every permit.
+    fn wide_waits_at_full(&mut self) -> bool {
+        if self.wide_waiters.is_empty() || self.holders.len() > limits::HOLDERS_READ_INLINE {
+            return false;
+        }
+        self.purge_holders();
+        let holders = self.holders.iter().filter_map(|lease| lease.holder());
+        holders.map(|holder| holder.permits as usize).sum::<usize>() >= self.capacity
+    }
+
+    /// Records that the wide `wait` is granted, and so keeps nobody out from the queue any longer.
+    pub(crate) fn barrier_granted(&mut self, wait: &OpenWait, ended: &Ended) {
+        let (Some(oldest), end) = (self.waiters.first(), ended.during.end) else { return };
+        let during = Interval::new(wait.start.max(self.barrier_floor.unwrap_or(LONG_AGO)), end);
+        if during.len() > 0 {
+            let (held, waits) = (ended.during.len(), vec![Arc::new(ended.clone())]);
+            let barrier = Handoff { holder: wait.who, during, held, waits, ..Handoff::default() };
+            self.barriers.push(self.release_count, Arc::new(barrier), oldest.start);
+        }
+        self.barrier_floor = self.barrier_floor.max(Some(end));
+    }
+
     /// Records that a wide waiter, which kept the others out, has given up.
     pub(crate) fn barrier_lifted(&mut self, barrier: Handoff, logical_time: u64) {
         let Some(oldest) = self.waiters.first() else { return };
         self.release_count += 1;
         self.logical_time = logical_time;
         self.releases = Releases { last: barrier.during.end, previous: self.releases.last };
+        self.barrier_floor = Some(barrier.during.end);
         self.barriers.push(self.release_count, Arc::new(barrier), oldest.start);
     }
 }

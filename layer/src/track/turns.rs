@@ -26,6 +26,12 @@ impl EndedHolds {
         self.0.push((release, hold));
     }
 
+    /// The time in the queue of the holder that `asked` and was granted `at` these times.
+    pub(crate) fn granted(&self, asked: Nanos, at: Nanos) -> Option<Arc<Handoff>> {
+        let mut holds = self.0.iter().map(|(_, hold)| hold);
+        holds.rfind(|hold| hold.during.end == at && hold.held == at - asked).cloned()
+    }
+
     pub(crate) fn clear(&mut self) {
         self.0.clear();
     }

@@ -152,8 +152,11 @@ impl Registered {
             .last_release_during(place)
             .map(|end| (end.min(now), state.turns(&self.wait, place, end, is_heard)));
         place.queue.leave(&mut state, place);
-        drop(state);
-        (turns.map(|(end, turns)| self.wait.until(end, Cause::Queue(turns))), is_heard)
+        let ended = turns.map(|(end, turns)| self.wait.until(end, Cause::Queue(turns)));
+        if let Some(ended) = ended.as_ref().filter(|_| place.permits > 1) {
+            state.barrier_granted(&self.wait, ended);
+        }
+        (ended, is_heard)
     }
 
     /// The evidence of a wait that gets no hand-off, read from the live holders.
@@ -163,7 +166,9 @@ impl Registered {
 
     fn cancel(self) {
         let now = self.engine.timer.now();
-        let is_heard = self.has_audience();
+        // Work that gives up may have been waiting for a lock that it holds.
+        let has_company = |place: &Place| place.queue.state.lock().waiters.len() > 1;
+        let is_heard = self.has_audience() || self.wait.place().is_some_and(has_company);
         let ended = (is_heard || self.wait.is_reportable()).then(|| self.read_live(now));
         if let Some(place) = self.wait.place() {
             let barrier = (place.permits > 1).then(|| {

@@ -110,13 +110,12 @@ impl Works {
         }
     }
 
-    /// The open waits of `owner`, and whether its task has too many to be sure that these are all.
-    pub(crate) fn open_waits_of(&self, owner: Owner) -> (Vec<Arc<OpenWait>>, bool) {
+    /// The open waits of `owner`, among the newest of its task.
+    pub(crate) fn open_waits_of(&self, owner: Owner) -> Vec<Arc<OpenWait>> {
         let shard = self.shard(owner.task).lock();
-        let Some(task) = shard.tasks.get(&owner.task) else { return (Vec::new(), false) };
+        let Some(task) = shard.tasks.get(&owner.task) else { return Vec::new() };
         let newest = task.open.iter().rev().take(limits::WAITS_SEARCHED_PER_TASK);
-        let waits = newest.filter(|wait| owner.includes(&wait.work.path)).cloned().collect();
-        (waits, task.open.len() > limits::WAITS_SEARCHED_PER_TASK)
+        newest.filter(|wait| owner.includes(&wait.work.path)).cloned().collect()
     }
 
     /// Every open wait that began by `latest_start`, oldest first.

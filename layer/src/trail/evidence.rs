@@ -24,9 +24,23 @@ pub(crate) struct Handoff {
     pub(crate) may_have_moved: bool,
 }
 
+impl Handoff {
+    /// This hold and the time before it for which its holder, `queued`, was already in the way.
+    pub(crate) fn after(&self, queued: &Self) -> Self {
+        let during = Interval::new(queued.during.start, self.during.end);
+        let waits = queued.waits.iter().chain(&self.waits).cloned().collect();
+        Self { during, waits, ..*self }
+    }
+}
+
+/// A wait's task, and its order there.
+pub(crate) type WaitId = (u64, Nanos);
+
 /// A wait in this process, up to its hand-off, its cancellation or now.
 #[derive(Clone, Debug)]
 pub(crate) struct Ended {
+    /// The same whether the wait was read while open or after its end.
+    pub(crate) id: Option<WaitId>,
     pub(crate) resource: Name,
     pub(crate) kind: Kind,
     pub(crate) asked_at: Option<Site>,
@@ -51,7 +65,7 @@ impl Ended {
             Cause::Explained(trail) => trail.links.len(),
             Cause::Unknown | Cause::Unexplored | Cause::Peer(_) => 1,
         };
-        Self { resource, kind, asked_at, during, cause, weight }
+        Self { id: None, resource, kind, asked_at, during, cause, weight }
     }
 }
 
@@ -92,9 +106,12 @@ impl Default for Releases {
 }
 
 impl Turns {
-    /// The ended hold that covers most of `window`, unless a live one covers as much.
+    /// The ended hold that covers most of `window`, unless a live one covers as much and there is
+    /// no convoy for it to stand for.
     pub(crate) fn longest_ended(&self, window: Interval) -> Option<&Handoff> {
-        let longest = self.holds.iter().max_by_key(|hold| {
+        let is_convoy = self.is_convoy(window);
+        let rivals = self.holds.iter().filter(|hold| !(is_convoy && hold.still_held));
+        let longest = rivals.max_by_key(|hold| {
             (hold.during.within(window).len(), hold.still_held, hold.during.end)
         })?;
         (!longest.still_held).then_some(longest)

@@ -1,10 +1,10 @@
 //! Clips evidence to one wait.
 
-use super::evidence::{Cause, Ended, Handoff, Turns};
+use super::evidence::{Cause, Ended, Handoff, Turns, WaitId};
 use super::own_time::union;
 use super::{Hidden, Kind, Link, Trail};
 use crate::base::limits;
-use crate::base::party::{Node, Site, named_peer};
+use crate::base::party::{Node, Party, Site, named_peer};
 use crate::base::time::{Interval, LONG_AGO, Nanos, prorate};
 
 /// What evidence leaves out, because it is the same throughout the process.
@@ -75,11 +75,13 @@ struct Explainer<'a> {
     /// Hops that were over before a wait above them began. They stay until the end, because their
     /// time in transit is not their parent's own.
     too_early: Vec<usize>,
+    /// The ids of the waits from the first to the one in hand.
+    path: Vec<WaitId>,
 }
 
 impl<'a> Explainer<'a> {
     fn new(here: Here<'a>) -> Self {
-        Self { here, trail: Trail::default(), too_early: Vec::new() }
+        Self { here, trail: Trail::default(), too_early: Vec::new(), path: Vec::new() }
     }
 
     fn finish(mut self) -> Trail {
@@ -115,7 +117,11 @@ impl<'a> Explainer<'a> {
             ..Link::default()
         };
         match &wait.cause {
-            Cause::Queue(turns) if !turns.holds.is_empty() => self.add_queue(turns, link(), floor),
+            Cause::Queue(turns) if !turns.holds.is_empty() => {
+                self.path.extend(wait.id);
+                self.add_queue(turns, link(), floor);
+                self.path.pop_if(|_| wait.id.is_some());
+            }
             Cause::Explained(trail) => self.graft(trail, Above { floor, bounds: window, ..above }),
             Cause::Peer(peer) => self.trail.links.push(Link { holder: named_peer(peer), ..link() }),
             Cause::Queue(_) | Cause::Unknown => self.trail.links.push(link()),
@@ -133,7 +139,11 @@ impl<'a> Explainer<'a> {
         link.queue = turns.count;
         link.convoy = turns.is_convoy(link.wait);
         for hold in turns.longest_ended(link.wait).into_iter().chain(turns.live()) {
-            self.add_hold(hold, link.clone(), floor);
+            // A holder can be in the way for only the last part of a wait of its own.
+            let in_the_way = hold.during.within(link.wait);
+            self.add_hold(hold, link.clone(), floor.max(in_the_way.start.min(in_the_way.end - 1)));
+            // The first hop stands for a convoy, and live holders beside it for themselves.
+            link.convoy = false;
         }
     }
 
@@ -147,7 +157,7 @@ impl<'a> Explainer<'a> {
             bounds,
         };
         self.trail.links.push(Link {
-            holder: hold.holder.party(self.here.node),
+            holder: holder_in(link.wait, hold.during, || hold.holder.party(self.here.node)),
             hold: bounds,
             held: hold.held,
             hidden: forgotten_waits(hold, bounds),
@@ -157,7 +167,10 @@ impl<'a> Explainer<'a> {
             ..link
         });
         for wait in hold.waits.iter().filter(|wait| wait.during.end > floor) {
-            self.add_wait(wait, above);
+            // A wait that gave up in a cycle saw the waits above it, which do not explain themselves.
+            if wait.id.is_none_or(|id| !self.path.contains(&id)) {
+                self.add_wait(wait, above);
+            }
         }
     }
 
@@ -176,6 +189,7 @@ impl<'a> Explainer<'a> {
             }
             let outnumbered = link.queue > 1 && !link.still_held && hold.len() * 2 < wait.len();
             self.trail.links.push(Link {
+                holder: holder_in(wait, link.hold, || link.holder.clone()),
                 parent: parent.or(above.parent),
                 level: link.level.saturating_add(above.level),
                 depth: link.depth.saturating_add(above.depth),
@@ -187,6 +201,11 @@ impl<'a> Explainer<'a> {
             });
         }
     }
+}
+
+/// Only some holders are kept, and the one that is may have gone before a wait above began.
+fn holder_in(wait: Interval, hold: Interval, holder: impl FnOnce() -> Party) -> Party {
+    if hold.end < wait.start && wait.len() > 0 { Party::default() } else { holder() }
 }
 
 /// Nothing tells where in the hold they lay, so they are spread over all of it.

@@ -114,10 +114,9 @@ async fn a_timeout_that_breaks_a_deadlock_is_reported_too() {
         app (impatient) waited 8.00 s for a at @impatient_a: cancelled, length 2
           a held by app (patient)      ░░░░░░░░░░░░░░░░░░░░     0 µs own  held 8.20 s so far, taken at @patient_a
           └ b held by app (impatient)  ████████████████████   8.00 s own  ← culprit, root, held 8.20 s so far, taken at @impatient_b
-        app (patient) waited 8.10 s for b: granted, length 3
-          b held by app (impatient)     ░░░░░░░░░░░░░░░░░░░░   100 ms own
-          └ a held by app (patient)     ░░░░░░░░░░░░░░░░░░░░     0 µs own  held 8.20 s so far, taken at @patient_a
-           └ b held by app (impatient)  ████████████████████   8.00 s own  ← culprit, root, held 8.20 s so far, taken at @impatient_b
+        app (patient) waited 8.10 s for b: granted, length 2
+          b held by app (impatient)  ░░░░░░░░░░░░░░░░░░░░   100 ms own
+          └ a held by app (patient)  ████████████████████   8.00 s own  ← culprit, root, held 8.20 s so far, taken at @patient_a
     "#]].assert_eq(&app.reports(10_000).await);
     assert!(app.handle.metrics().stalled.iter().all(|kind| kind.count == 0));
 }

@@ -7,6 +7,7 @@ mod healthy;
 mod incidents;
 mod more_cycles;
 mod more_holders;
+mod more_queues;
 mod reporting;
 mod span_fields;
 mod work;
