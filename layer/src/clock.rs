@@ -236,6 +236,12 @@ impl<N: Ord + Clone> MatrixClock<N> {
         self.cells[self.own_column] = time;
     }
 
+    /// Raises `node`'s cell in row 1 to `time`. `false` if it has no column yet.
+    pub(crate) fn raise_known(&mut self, node: &N, time: u64) -> bool {
+        let column = self.nodes.binary_search(node);
+        column.map(|column| self.cells[column] = self.cells[column].max(time)).is_ok()
+    }
+
     pub(crate) fn set_depth(&mut self, depth: usize) {
         self.cells.resize(depth.clamp(1, limits::DEPTH) * self.nodes.len(), 0);
     }

@@ -6,10 +6,9 @@
 use std::pin::pin;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex as Unmodelled};
-use std::task::{Context, Waker};
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, SystemTime};
 
-use shuttle::future::block_on;
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::{Config, Runner, thread};
 use tracing_subscriber::prelude::*;
@@ -54,11 +53,25 @@ fn explore(test: fn(&Handle, &Chains)) {
         assert_eq!(counters.reports, counters.delivered + counters.dropped(DropCause::QueueFull));
         assert_eq!(current::with_engine(|engine, _| Some(engine.audience.load(Relaxed))), Some(0));
     };
+    // The pool of slots is global, and shuttle's atomics in it serve one exploration at a time.
+    static TURN: Unmodelled<()> = Unmodelled::new(());
+    let _turn = TURN.lock();
     let mut config = Config::new();
     config.stack_size = 1 << 20;
     config.silence_warnings = true;
     Runner::new(RandomScheduler::new_from_seed(1, ORDERS), config.clone()).run(run);
     Runner::new(PctScheduler::new_from_seed(1, 4, ORDERS), config).run(run);
+}
+
+/// shuttle's own would lose a wake-up that comes while the future is in one of its mutexes.
+fn block_on<F: Future>(future: F) -> F::Output {
+    let mut future = pin!(future);
+    loop {
+        if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            return output;
+        }
+        thread::yield_now();
+    }
 }
 
 fn spawn_with<T: Send + Sync + 'static>(

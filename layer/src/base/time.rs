@@ -51,6 +51,15 @@ impl Interval {
         Self { start: clamp(self.start), end: clamp(self.end) }
     }
 
+    /// The shortest interval that holds both, leaving out one that is empty.
+    pub(crate) fn hull(self, other: Self) -> Self {
+        match (self.len(), other.len()) {
+            (_, 0) => self,
+            (0, _) => other,
+            _ => Self { start: self.start.min(other.start), end: self.end.max(other.end) },
+        }
+    }
+
     pub(crate) fn shifted(self, by: Nanos) -> Self {
         Self { start: self.start + by, end: self.end + by }
     }

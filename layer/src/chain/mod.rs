@@ -33,7 +33,8 @@ pub struct Chain {
     pub too_long: bool,
     /// The chain ran past the matrix's last row, X.
     pub overflow: bool,
-    /// Some hops are left out to fit a limit. The length, root and culprit are not affected.
+    /// Some hops are left out to fit a limit. The length, root and culprit stay, though under
+    /// the tightest limits without their names.
     pub truncated: bool,
     /// The time went to many holders in turn, so there is no culprit.
     pub convoy: bool,
@@ -87,6 +88,8 @@ pub struct Hop {
     pub still_held: bool,
     /// `holder` took an owned guard, which may have moved to other work since.
     pub may_have_moved: bool,
+    /// `holder` had nothing yet, but was ahead in the queue, as a writer is before later readers.
+    pub queued: bool,
 }
 
 /// One cell of a wait's matrix: a chain of `depth` hops ended at `node`, at its logical `time`.
@@ -95,7 +98,7 @@ pub struct Hop {
 pub struct Cell {
     /// The row, from 1.
     pub depth: usize,
-    /// The column.
+    /// The column. It is `unknown`, at time zero, where a stamp had no room for the name.
     pub node: Node,
     /// The node's logical time at its hand-off.
     pub time: u64,
@@ -233,6 +236,7 @@ impl Hop {
             convoy: link.convoy,
             still_held: link.still_held,
             may_have_moved: link.may_have_moved,
+            queued: link.queued,
         }
     }
 }

@@ -100,15 +100,21 @@ impl Chain {
         if self.root == index && self.hops.len() > 1 {
             notes.push("root".to_owned());
         }
-        if hop.queue_length > 1 {
+        if hop.convoy && hop.queue_length > 1 {
+            notes.push(format!("longest of {} holders in turn", hop.queue_length));
+        } else if hop.queue_length > 1 && !hop.still_held && !hop.queued {
             notes.push(format!("{} went first", hop.queue_length));
         }
         if hop.still_held {
-            let mut note = format!("held {} so far", Readable(hop.held));
+            let (state, act) =
+                if hop.queued { ("queued ahead", "asked") } else { ("held", "taken") };
+            let mut note = format!("{state} {} so far", Readable(hop.held));
             if let Some(site) = hop.holder.call_site() {
-                let _ = write!(note, ", taken at {site}");
+                let _ = write!(note, ", {act} at {site}");
             }
             notes.push(note);
+        } else if hop.queued {
+            notes.push("queued ahead".to_owned());
         }
         if hop.may_have_moved {
             notes.push("guard may have moved".to_owned());

@@ -122,24 +122,30 @@ impl Process {
             self.tick();
             return 0;
         }
-        let sender_alone;
-        let attached = match &content.clock {
-            Some(clock) => &clock.matrix,
-            None => {
-                let mut matrix = MatrixClock::new(sender.clone(), 1);
-                matrix.set_time(*sent_at);
-                matrix.mark_partial();
-                sender_alone = matrix;
-                &sender_alone
-            }
-        };
         let mut clock = self.clock.lock();
+        let time = self.tick();
         clock.matrix.set_depth(self.rows().into());
-        clock.receive(attached, self.tick())
+        match &content.clock {
+            Some(attached) => clock.receive(&attached.matrix, time),
+            None => clock.hear_from(sender, *sent_at, time),
+        }
     }
 }
 
 impl ProcessClock {
+    /// Receives a stamp that has no clock, and so tells only its sender's time.
+    fn hear_from(&mut self, sender: &Node, sent_at: u64, time: u64) -> usize {
+        if self.matrix.raise_known(sender, sent_at) {
+            self.matrix.mark_partial();
+            self.heard.insert(sender.instance, time);
+            return 0;
+        }
+        let mut sender_alone = MatrixClock::new(sender.clone(), 1);
+        sender_alone.set_time(sent_at);
+        sender_alone.mark_partial();
+        self.receive(&sender_alone, time)
+    }
+
     fn receive(&mut self, attached: &MatrixClock<Node>, time: u64) -> usize {
         for node in attached.nodes() {
             if attached.get(1, node) > self.matrix.get(1, node) {

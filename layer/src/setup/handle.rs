@@ -80,12 +80,7 @@ impl Handle {
 
     /// Blocks until the sinks have taken every report made so far. `false` if `timeout` came first.
     pub fn flush(&self, timeout: Duration) -> bool {
-        // Taken out of the lock, in case a sink flushes too.
-        let stepped = self.0.stepped_sinks.lock().take();
-        if let Some(mut sinks) = stepped {
-            self.0.deliver(&mut sinks);
-            *self.0.stepped_sinks.lock() = Some(sinks);
-        }
+        self.0.deliver_stepped();
         self.0.engine.reporter.outbox.flush(timeout)
     }
 
@@ -96,7 +91,7 @@ impl Handle {
         if engine.timer.is_simulated() {
             self.0.span_resources.decide_ended_by(engine.timer.now());
             watchdog::scan(engine);
-            self.flush(Duration::ZERO);
+            self.0.deliver_stepped();
         }
     }
 }

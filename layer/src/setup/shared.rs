@@ -30,6 +30,14 @@ impl Shared {
         }
     }
 
+    /// Runs a simulated Layer's sinks on this thread.
+    pub(super) fn deliver_stepped(&self) {
+        // Taken out of the lock, in case a sink steps or flushes too.
+        let Some(mut sinks) = self.stepped_sinks.lock().take() else { return };
+        self.deliver(&mut sinks);
+        *self.stepped_sinks.lock() = Some(sinks);
+    }
+
     /// Hands every queued report to `sinks`.
     pub(super) fn deliver(&self, sinks: &mut [Box<dyn Sink>]) {
         while self

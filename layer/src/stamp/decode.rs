@@ -155,6 +155,7 @@ impl Reader<'_> {
         link.convoy = set(hop::CONVOY);
         link.still_held = set(hop::STILL_HELD);
         link.may_have_moved = set(hop::MAY_HAVE_MOVED);
+        link.queued = set(hop::QUEUED);
         Some(link)
     }
 

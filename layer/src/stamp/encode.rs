@@ -240,7 +240,8 @@ fn hop_flags(link: &Link, nested: bool, gap: bool, wider_wait: bool) -> u64 {
         | when(gap, hop::GAP)
         | when(link.convoy, hop::CONVOY)
         | when(link.still_held, hop::STILL_HELD)
-        | when(link.may_have_moved, hop::MAY_HAVE_MOVED);
+        | when(link.may_have_moved, hop::MAY_HAVE_MOVED)
+        | when(link.queued, hop::QUEUED);
     of_hold | when(nested, of_wait)
 }
 

@@ -42,6 +42,7 @@ pub(super) mod hop {
     pub(crate) const STILL_HELD: u64 = 1 << 11;
     pub(crate) const MAY_HAVE_MOVED: u64 = 1 << 12;
     pub(crate) const IDLE: u64 = 1 << 13;
+    pub(crate) const QUEUED: u64 = 1 << 14;
     pub(crate) const OF_FIRST: u64 = SPAN | SAMPLED | CALL_SITE | WALL | HIDDEN;
-    pub(crate) const ALL: u64 = (1 << 14) - 1;
+    pub(crate) const ALL: u64 = (1 << 15) - 1;
 }

@@ -6,7 +6,8 @@
 use std::sync::Arc;
 
 use super::work::{Owner, Path};
-use crate::base::time::{Interval, Nanos, prorate};
+use crate::base::time::{Interval, Nanos};
+use crate::trail::Hidden;
 use crate::trail::evidence::{Ended, Handoff};
 
 #[derive(Default)]
@@ -33,10 +34,7 @@ impl Forgotten {
         let Some(run) = run else { return *run = Some(Box::new(next)) };
         let shared = run.path.iter().zip(&next.path).take_while(|(a, b)| a == b).count();
         run.path.truncate(shared);
-        run.during = Interval::new(
-            run.during.start.min(next.during.start),
-            run.during.end.max(next.during.end),
-        );
+        run.during = run.during.hull(next.during);
         run.total = run.during.len().min(run.total + next.total);
     }
 }
@@ -60,8 +58,11 @@ impl History {
                 hold.waits.push(Arc::clone(&entry.wait));
             }
             if let Some(run) = entry.just_before.as_ref().filter(|run| owner.includes(&run.path)) {
-                hold.hidden +=
-                    prorate(run.total, run.during.within(during).len(), run.during.len());
+                let part = Hidden { during: run.during, waited: run.total }.within(during);
+                hold.forgotten = Hidden {
+                    during: hold.forgotten.during.hull(part.during),
+                    waited: hold.forgotten.waited + part.waited,
+                };
             }
         }
     }

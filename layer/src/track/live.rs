@@ -247,6 +247,7 @@ impl<'a> Walk<'a> {
             during: Interval::new(since.max(floor), self.now),
             held: (self.now - since).max(0),
             still_held: true,
+            queued: true,
             ..Handoff::default()
         };
         self.add_open_wait(&mut hold, wait);

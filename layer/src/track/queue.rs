@@ -275,7 +275,14 @@ impl State {
         let during = Interval::new(wait.start.max(self.barrier_floor.unwrap_or(LONG_AGO)), end);
         if during.len() > 0 {
             let (held, waits) = (ended.during.len(), vec![Arc::new(ended.clone())]);
-            let barrier = Handoff { holder: wait.who, during, held, waits, ..Handoff::default() };
+            let barrier = Handoff {
+                holder: wait.who,
+                during,
+                held,
+                waits,
+                queued: true,
+                ..Handoff::default()
+            };
             self.barriers.push(self.release_count, Arc::new(barrier), oldest.start);
         }
         self.barrier_floor = self.barrier_floor.max(Some(end));

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Kind, Trail};
+use super::{Hidden, Kind, Trail};
 use crate::base::name::Name;
 use crate::base::party::{Site, Who};
 use crate::base::time::{Interval, LONG_AGO, Nanos};
@@ -18,8 +18,10 @@ pub(crate) struct Handoff {
     pub(crate) held: Nanos,
     /// The waits of the holder's work that ended during the hold.
     pub(crate) waits: Vec<Arc<Ended>>,
-    /// Time in waits that were too many to keep.
-    pub(crate) hidden: Nanos,
+    /// The waits that were too many to keep.
+    pub(crate) forgotten: Hidden,
+    /// It held nothing, but was in the way from its place in the queue.
+    pub(crate) queued: bool,
     pub(crate) still_held: bool,
     pub(crate) may_have_moved: bool,
 }

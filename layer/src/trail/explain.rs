@@ -5,7 +5,7 @@ use super::own_time::union;
 use super::{Hidden, Kind, Link, Trail};
 use crate::base::limits;
 use crate::base::party::{Node, Party, Site, named_peer};
-use crate::base::time::{Interval, LONG_AGO, Nanos, prorate};
+use crate::base::time::{Interval, LONG_AGO, Nanos};
 
 /// What evidence leaves out, because it is the same throughout the process.
 #[derive(Clone, Copy)]
@@ -164,6 +164,7 @@ impl<'a> Explainer<'a> {
             wall: hold.during.end.saturating_add(self.here.wall_offset),
             still_held: hold.still_held,
             may_have_moved: hold.may_have_moved,
+            queued: hold.queued,
             ..link
         });
         for wait in hold.waits.iter().filter(|wait| wait.during.end > floor) {
@@ -208,13 +209,13 @@ fn holder_in(wait: Interval, hold: Interval, holder: impl FnOnce() -> Party) -> 
     if hold.end < wait.start && wait.len() > 0 { Party::default() } else { holder() }
 }
 
-/// Nothing tells where in the hold they lay, so they are spread over all of it.
+/// The stretch of `hold` that has forgotten waits, and all the waiting in it.
 fn forgotten_waits(hold: &Handoff, bounds: Interval) -> Hidden {
-    if hold.hidden == 0 {
+    let Hidden { during, waited } = hold.forgotten.within(bounds);
+    if waited == 0 {
         return Hidden::default();
     }
-    let kept = union(hold.waits.iter().map(|wait| (0, wait.during.within(bounds))));
-    let waited = prorate(hold.hidden, bounds.len(), hold.during.len())
-        + kept.iter().map(|(_, wait)| wait.len()).sum::<Nanos>();
-    Hidden { during: bounds, waited: waited.min(bounds.len()) }
+    let kept = union(hold.waits.iter().map(|wait| (0, wait.during.within(during))));
+    let waited = waited + kept.iter().map(|(_, wait)| wait.len()).sum::<Nanos>();
+    Hidden { during, waited: waited.min(during.len()) }
 }

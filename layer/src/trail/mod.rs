@@ -57,6 +57,7 @@ pub(crate) struct Link {
     pub(crate) convoy: bool,
     pub(crate) still_held: bool,
     pub(crate) may_have_moved: bool,
+    pub(crate) queued: bool,
 }
 
 impl Link {

@@ -172,7 +172,7 @@ impl Trail {
                 nearest_kept.push(link.parent);
                 if let Some(parent) = link.parent {
                     let hidden = &mut self.links[parent].hidden;
-                    hidden.during = hull(hidden.during, link.wait);
+                    hidden.during = hidden.during.hull(link.wait);
                 }
             }
         }
@@ -183,14 +183,5 @@ impl Trail {
                 link.hidden = Hidden::default();
             }
         }
-    }
-}
-
-/// The shortest interval that holds both, leaving out one that is empty.
-fn hull(a: Interval, b: Interval) -> Interval {
-    match (a.len(), b.len()) {
-        (_, 0) => a,
-        (0, _) => b,
-        _ => Interval::new(a.start.min(b.start), a.end.max(b.end)),
     }
 }

@@ -25,7 +25,7 @@ async fn a_second_read_behind_a_queued_writer_is_a_deadlock() {
     });
     expect![[r#"
         app (reader) has waited 5.00 s for config at @second_read: deadlock, length 2
-          config held by app (writer)    ░░░░░░░░░░░░░░░░░░░░     0 µs own  held 5.90 s so far, taken at @write
+          config held by app (writer)    ░░░░░░░░░░░░░░░░░░░░     0 µs own  queued ahead 5.90 s so far, asked at @write
           └ config held by app (reader)  ████████████████████   5.00 s own  ← culprit, root, held 6.00 s so far, taken at @first_read
     "#]].assert_eq(&app.reports(60_000).await);
 }

@@ -27,7 +27,7 @@ async fn searches_queue_behind_a_writer_that_times_out_on_a_long_reader() {
         app (delete) waited 1.00 s for index at @delete: cancelled, length 1
           index held by app (snapshot)  ████████████████████   1.00 s own  ← culprit, held 1.10 s so far, taken at @snapshot
         app (search) waited 900 ms for index: granted, length 2
-          index held by app (delete)      ░░░░░░░░░░░░░░░░░░░░     0 µs own
+          index held by app (delete)      ░░░░░░░░░░░░░░░░░░░░     0 µs own  queued ahead
           └ index held by app (snapshot)  ████████████████████   900 ms own  ← culprit, root, held 1.10 s so far, taken at @snapshot
     "#]].assert_eq(&app.reports(4000).await);
 }
@@ -123,9 +123,9 @@ async fn many_short_holds_are_a_convoy_with_few_reports() {
     assert_eq!(chains.len(), 11);
     expect![[r#"
         app (increment) waited 100 ms for counter: granted, length 1, convoy
-          counter held by app (increment)  ████████████████████   100 ms own  100 went first
+          counter held by app (increment)  ████████████████████   100 ms own  longest of 100 holders in turn
         app (increment) waited 1.10 s for counter: granted, length 1, convoy (990 more like it skipped)
-          counter held by app (increment)  ████████████████████   1.10 s own  1100 went first
+          counter held by app (increment)  ████████████████████   1.10 s own  longest of 1100 holders in turn
     "#]].assert_eq(&show([&chains[0], &chains[10]]));
     assert_eq!(app.handle.counters().dropped(DropCause::RateLimited), 1900 - 11);
     assert_eq!(app.handle.metrics().chains.iter().map(|kind| kind.count).sum::<u64>(), 1999);
@@ -141,7 +141,7 @@ async fn the_500th_waiter_still_names_a_slow_first_holder() {
         app (increment) waited 1.50 s for counter: granted, length 1
           counter held by app (first)  █████████████          1.00 s own  ← culprit, 500 went first
         app (increment) waited 3.00 s for counter: granted, length 1, convoy
-          counter held by app (first)  ████████████████████   3.00 s own  1999 went first
+          counter held by app (first)  ████████████████████   3.00 s own  longest of 1999 holders in turn
     "#]]
     .assert_eq(&show([&chains[499], &chains[1998]]));
 }
@@ -175,7 +175,7 @@ async fn a_drain_stalls_on_two_stuck_holders() {
           └ reply held by dead-peer     ████████████████████   5.00 s own  ← culprit, root
           slots held by app (download)  ████████████████████   5.00 s own  held 6.00 s so far, taken at @download
         app (late) has waited 5.00 s for slots at @late: stalled, length 2
-          slots held by app (drain)       ░░░░░░░░░░░░░░░░░░░░     0 µs own  held 6.00 s so far, taken at @drain
+          slots held by app (drain)       ░░░░░░░░░░░░░░░░░░░░     0 µs own  queued ahead 6.00 s so far, asked at @drain
           └ slots held by app (upload)    ░░░░░░░░░░░░░░░░░░░░     0 µs own  held 8.00 s so far, taken at @upload
            └ reply held by dead-peer      ████████████████████   5.00 s own  ← culprit, root
           └ slots held by app (download)  ████████████████████   5.00 s own  held 7.00 s so far, taken at @download
@@ -306,7 +306,7 @@ async fn a_waiter_that_is_granted_the_lock_but_never_polled_is_the_blocker() {
         app (forgetful) has waited 5.49 s for state at @abandoned: stalled, length 1
           state held by app (brief)  █                      190 ms own
         app (victim) has waited 5.40 s for state at @victim: stalled, length 1
-          state held by app (forgetful)  ████████████████████   5.30 s own  ← culprit, held 5.30 s so far, taken at @abandoned
+          state held by app (forgetful)  ████████████████████   5.30 s own  ← culprit, queued ahead 5.30 s so far, asked at @abandoned
     "#]].assert_eq(&app.reports(6000).await);
 }
 

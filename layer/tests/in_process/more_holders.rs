@@ -95,7 +95,7 @@ async fn a_send_that_times_out_sees_all_of_the_receivers_turns() {
     });
     expect![[r#"
         app (hasty) waited 1.00 s for jobs at @send: cancelled, length 1
-          jobs held by app (writer)  ████████████████████   1.00 s own  ← culprit, 3 went first, held 110 ms so far, taken at @recv
+          jobs held by app (writer)  ████████████████████   1.00 s own  ← culprit, held 110 ms so far, taken at @recv
     "#]].assert_eq(&show(app.chains(1100).await.iter().filter(|chain| chain.waiter.operation() == "hasty")));
 }
 

@@ -25,7 +25,7 @@ async fn a_request_for_some_of_the_permits_keeps_out_one_behind_it() {
     task!("lookup" at 200, [memory], { drop(memory.acquire().await) });
     expect![[r#"
         app (lookup) waited 800 ms for memory: granted, length 2
-          memory held by app (sort)    ░░░░░░░░░░░░░░░░░░░░     0 µs own
+          memory held by app (sort)    ░░░░░░░░░░░░░░░░░░░░     0 µs own  queued ahead
           └ memory held by app (sort)  ████████████████████   800 ms own  ← culprit, root
     "#]]
     .assert_eq(&reports_of(&app, "lookup").await);
