@@ -9,7 +9,7 @@ use super::choices::{Choices, Protocol};
 use super::variables::{Given, Variables, above_zero, choose};
 use crate::error::Error;
 
-const HAS_TLS: bool = cfg!(feature = "tls-no-provider");
+const HAS_TLS: bool = cfg!(feature = "tls");
 
 pub(super) struct Signal {
     /// As it is written in variables' names.
@@ -37,11 +37,11 @@ pub(crate) struct Destination {
     pub(crate) headers: HeaderMap,
     pub(crate) gzip: bool,
     pub(crate) timeout: Duration,
-    #[cfg_attr(not(feature = "tls-no-provider"), expect(dead_code))]
+    #[cfg_attr(not(feature = "tls"), expect(dead_code))]
     pub(crate) tls: TlsFiles,
 }
 
-#[cfg_attr(not(feature = "tls-no-provider"), expect(dead_code))]
+#[cfg_attr(not(feature = "tls"), expect(dead_code))]
 pub(crate) struct TlsFiles {
     pub(crate) authorities: Option<Given<PathBuf>>,
     /// A certificate and its key.

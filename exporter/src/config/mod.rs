@@ -12,7 +12,7 @@ use std::time::Duration;
 pub(crate) use choices::Choices;
 pub use choices::Protocol;
 pub(crate) use destination::Destination;
-#[cfg(feature = "tls-no-provider")]
+#[cfg(feature = "tls")]
 pub(crate) use variables::Given;
 pub(crate) use variables::Variables;
 

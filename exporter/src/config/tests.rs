@@ -49,7 +49,7 @@ fn a_path_is_added_to_the_shared_endpoint_but_not_to_a_signals_own() {
 }
 
 #[test]
-#[cfg(all(feature = "grpc", feature = "tls-no-provider"))]
+#[cfg(all(feature = "grpc", feature = "tls"))]
 fn grpc_has_its_own_port_and_needs_no_scheme() {
     let origin = |variables: &[(&str, &str)]| {
         let [traces, _] = urls(config(&[&[("_PROTOCOL", "GRPC")], variables].concat()));

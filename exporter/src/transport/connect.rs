@@ -18,7 +18,7 @@ pub(super) fn prepare(destination: &Destination) -> Result<NewPool, Error> {
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
-    #[cfg(feature = "tls-no-provider")]
+    #[cfg(feature = "tls")]
     if destination.url.scheme_str() == Some("https") {
         let proxies = hyper_util::client::proxy::matcher::Matcher::from_env();
         let route = super::proxy::Route::new(&destination.url, &proxies, tcp)?;

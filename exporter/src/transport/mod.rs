@@ -6,9 +6,9 @@ mod failure;
 mod grpc;
 mod http;
 mod payload;
-#[cfg(feature = "tls-no-provider")]
+#[cfg(feature = "tls")]
 mod proxy;
-#[cfg(feature = "tls-no-provider")]
+#[cfg(feature = "tls")]
 mod tls;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -36,13 +36,13 @@ pub(super) fn config(destination: &Destination) -> Result<ClientConfig, Error> {
 fn provider() -> Result<Arc<CryptoProvider>, Error> {
     let provider = CryptoProvider::get_default().cloned();
     // ring lacks post-quantum key exchange, but builds in seconds with any C compiler.
-    #[cfg(feature = "tls")]
+    #[cfg(feature = "ring")]
     #[allow(deprecated)]
     let provider = provider.or_else(|| Some(rustls::crypto::ring::default_provider().into()));
     provider.ok_or_else(|| {
         Error::new(
             "the endpoint is https, but no rustls crypto provider is installed; \
-             install one first, or enable waitchain-otlp's tls feature",
+             install one first, or enable waitchain-otlp's ring feature",
         )
     })
 }
