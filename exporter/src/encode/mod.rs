@@ -2,6 +2,7 @@
 
 mod attributes;
 pub(crate) mod metrics;
+mod names;
 pub(crate) mod spans;
 
 use std::time::{Duration, SystemTime};

@@ -8,9 +8,9 @@ use opentelemetry::trace::{
     Link, SpanContext, SpanId, SpanKind, Status, TraceFlags, TraceId, TraceState,
 };
 use opentelemetry_sdk::trace::{IdGenerator, RandomIdGenerator, SpanData, SpanEvents, SpanLinks};
-use waitchain::{Chain, Hop, Outcome, Party};
+use waitchain::{Chain, Outcome, Party};
 
-use super::{attributes, nanos, scope, unix_nanos};
+use super::{attributes, names, nanos, scope, unix_nanos};
 
 /// `wait_chain`, then a span for each hop, then `blocked_waiter` if the culprit's trace is sampled.
 pub(crate) fn of_chain(chain: &Chain) -> Vec<SpanData> {
@@ -31,9 +31,21 @@ pub(crate) fn of_chain(chain: &Chain) -> Vec<SpanData> {
         let window = Window::new(start.saturating_add(nanos(hop.offset)), hop.duration);
         let window = window.within(*bounds);
         let attributes = attributes::of_hop(chain, hop);
-        let mut child = span(hop_name(chain, hop), Some(&parent.span_context), window, attributes);
+        let mut child =
+            span(names::of_hop(chain, hop), Some(&parent.span_context), window, attributes);
         child.links.links.extend(context_of(&hop.holder).map(Link::with_context));
+        // Viewers flag an error's row, but a chain within its limits must not fail the trace.
+        if attributes::is(hop, names::blamed(chain)) && tree[0].0.status != Status::Unset {
+            child.status = Status::error("the culprit");
+        }
         tree.push((child, window));
+    }
+
+    // A span of no length is given a nanosecond, which must fit in those above it.
+    for (index, hop) in chain.hops.iter().enumerate().rev() {
+        let end = tree[index + 1].0.end_time;
+        let above = &mut tree[hop.parent.filter(|&i| i < index).map_or(0, |i| i + 1)].0;
+        above.end_time = above.end_time.max(end);
     }
 
     let marker = blocked_waiter(chain, &tree[0].0.span_context, whole);
@@ -42,22 +54,13 @@ pub(crate) fn of_chain(chain: &Chain) -> Vec<SpanData> {
 
 /// Leads from the culprit's trace to its victim, as trace viewers show no links backwards.
 fn blocked_waiter(chain: &Chain, wait_chain: &SpanContext, wait: Window) -> Option<SpanData> {
-    let culprit = chain.culprit()?;
+    let culprit = names::blamed(chain)?;
     let holder = context_of(&culprit.holder).filter(SpanContext::is_sampled)?;
     let at = Window::new(culprit.holder_time.map_or(wait.end, unix_nanos), Duration::ZERO);
     let attributes = attributes::of_blocked_waiter(chain, culprit, wait_chain.trace_id());
     let mut marker = span("blocked_waiter", Some(&holder), at, attributes);
     marker.links.links.push(Link::with_context(wait_chain.clone()));
     Some(marker)
-}
-
-fn hop_name(chain: &Chain, hop: &Hop) -> String {
-    let name = format!("{} held by {}", hop.resource, hop.holder.service());
-    if attributes::is(hop, chain.culprit()) {
-        format!("{name} (culprit: {})", hop.holder.operation())
-    } else {
-        name
-    }
 }
 
 fn status(chain: &Chain) -> Status {
@@ -88,7 +91,8 @@ fn span(
         span_kind: SpanKind::Internal,
         name: name.into(),
         start_time: wall_time(window.start),
-        end_time: wall_time(window.end),
+        // Jaeger warns of a "negative duration" unless a span ends after it starts.
+        end_time: wall_time(window.end).max(wall_time(window.start) + Duration::from_nanos(1)),
         attributes,
         dropped_attributes_count: 0,
         events: SpanEvents::default(),

@@ -93,7 +93,11 @@ fn a_chain_is_nested_spans_in_the_waiters_trace() {
         let names: Vec<_> = hops.iter().map(|hop| hop.name.as_str()).collect();
         assert_eq!(
             names,
-            ["bins held by stock", "reply held by bank", "ledger held by bank (culprit: reindex)"]
+            [
+                "bins held by stock, culprit bank: reindex",
+                "reply held by bank",
+                "ledger held by bank"
+            ]
         );
         let holders = [reserve, pay, reindex.clone()];
         for (index, above) in [chain, hops[0], hops[1]].into_iter().enumerate() {
@@ -104,6 +108,7 @@ fn a_chain_is_nested_spans_in_the_waiters_trace() {
             assert_eq!(hop.links, holders[index..=index]);
             assert_eq!(hop.attributes["waitchain.relay"] == true, index == 1);
             assert_eq!(hop.attributes["waitchain.is_culprit"] == true, index == 2);
+            assert_eq!(hop.is_error, index == 2);
             assert!(hop.attributes["waitchain.asked_at"].text().starts_with(file!()));
         }
         assert_eq!(hops[2].attributes["waitchain.held_time"], 0.77);
@@ -116,7 +121,7 @@ fn a_chain_is_nested_spans_in_the_waiters_trace() {
 
         let marker = got.named("blocked_waiter")[0];
         assert!(parent(marker) == Some(reindex) && marker.links_to(chain));
-        assert_eq!((marker.start, marker.end), (hops[2].end, hops[2].end));
+        assert_eq!((marker.start, marker.end), (hops[2].end, hops[2].end + 1));
         assert_eq!(marker.attributes["waitchain.waiter.operation"], "checkout");
         assert_eq!(marker.attributes["waitchain.waiter.wait_time"], 0.8);
     }
@@ -129,6 +134,32 @@ fn an_unsampled_waiters_chain_is_a_trace_of_its_own() {
     assert!(chain.parent_id.is_none() && chain.trace_id != checkout.trace_id);
     assert_eq!(chain.links, [checkout]);
     assert_eq!((got.hops_under(chain).len(), got.spans.len()), (3, 4));
+}
+
+#[test]
+fn a_hop_of_no_length_gets_a_nanosecond_inside_its_parent() {
+    let receiver = Receiver::start();
+    let shop = Service::new(exporter(&receiver, Protocol::HttpProtobuf));
+    shop.run(|| {
+        let wait = info_span!("checkout").in_scope(|| Wait::begin("cart"));
+        let stamp = info_span!("refresh").in_scope(|| {
+            let hold = Hold::begin();
+            shop.clock.pass_ms(200);
+            let brief = Wait::begin("ledger");
+            shop.clock.pass(Duration::from_nanos(500));
+            brief.end(None);
+            hold.stamp()
+        });
+        wait.end(stamp);
+    });
+    shop.shutdown();
+
+    let got = receiver.received();
+    let chain = got.named("wait_chain")[0];
+    let [cart, ledger] = got.hops_under(chain).try_into().unwrap();
+    assert_eq!(cart.name, "cart held by shop (culprit: refresh)");
+    assert_eq!(ledger.duration(), Duration::from_nanos(1));
+    assert_eq!((cart.end, chain.end), (ledger.end, ledger.end));
 }
 
 #[test]
@@ -205,7 +236,7 @@ fn a_peers_absurd_times_and_damaged_stamps_stay_inside_the_wait() {
     let by_id: HashMap<_, _> = got.spans.iter().map(|span| (&span.span_id, span)).collect();
     assert!(got.spans.iter().any(|span| span.attributes["waitchain.hop"] == 2));
     for span in &got.spans {
-        assert!(span.start <= span.end && span.end <= i64::MAX as u64);
+        assert!(span.start < span.end && span.end <= i64::MAX as u64);
         if span.attributes["waitchain.hop"] != Value::Missing {
             let above = by_id[span.parent_id.as_ref().unwrap()];
             assert!(above.start <= span.start && span.end <= above.end);
