@@ -4,8 +4,48 @@
 //! another process. With this Layer a small [`Stamp`] rides on every instrumented hand-off, and the
 //! waiter works out the whole [`Chain`] of waits by itself.
 //!
-//! Build the [`Layer`] with a [`Builder`], or with the `waitchain-otlp` crate to export chains as
-//! spans.
+//! ```
+//! use std::time::Duration;
+//! use tracing::{Instrument, info_span};
+//! use tracing_subscriber::prelude::*;
+//! use waitchain::sync::Mutex; // in place of tokio's
+//!
+//! # #[tokio::main(flavor = "current_thread", start_paused = true)]
+//! # async fn main() -> Result<(), waitchain::BuildError> {
+//! let printed = waitchain::Waterfall::new(std::io::stderr());
+//! let (layer, _guard) = waitchain::Builder::new().sink(printed).build()?;
+//! tracing_subscriber::registry().with(layer).init();
+//!
+//! let ledger = Mutex::new(0).named("ledger");
+//! let reindex = async {
+//!     let _held = ledger.lock().await;
+//!     tokio::time::sleep(Duration::from_millis(300)).await;
+//! };
+//! let pay = async { *ledger.lock().await += 1 };
+//! tokio::join!(reindex.instrument(info_span!("reindex")), pay.instrument(info_span!("pay")));
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! | to | use |
+//! |---|---|
+//! | export chains as spans | the `waitchain-otlp` crate, in place of [`Builder::build`] |
+//! | follow locks, channels and tasks | [`sync`] and [`spawn`] |
+//! | follow a resource that we do not wrap | a span with the field `waitchain.wait` or `waitchain.hold` |
+//! | follow HTTP and gRPC calls | the `tower` module |
+//! | follow any other transport | [`Wait`] and [`Hold`] |
+//! | see who waits right now | [`Handle::snapshot`] |
+//!
+//! # Features
+//!
+//! None is on by default.
+//!
+//! | feature | gives |
+//! |---|---|
+//! | `tower` | middleware for HTTP and gRPC |
+//! | `reqwest` | that, and a way to send reqwest's requests through it |
+//! | `stream` | `Stream` for [`sync::mpsc::Receiver`] |
+//! | `json` | a [`Snapshot`] as JSON |
 
 mod base;
 mod chain;

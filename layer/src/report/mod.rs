@@ -13,10 +13,10 @@ use std::sync::Arc;
 use crate::base::Mutex;
 use crate::base::name::Name;
 use crate::base::party::Who;
-use crate::base::time::Nanos;
+use crate::base::time::{Interval, Nanos};
 use crate::chain::{Chain, Cycle, Heading, Outcome};
 use crate::trail::blame::Verdict;
-use crate::trail::evidence::{Cause, Ended};
+use crate::trail::evidence::{Cause, Ended, Turns};
 use counters::{DropCause, Losses};
 use outbox::Outbox;
 use process::Process;
@@ -76,7 +76,10 @@ impl Reporter {
         let waited = case.now - case.wait.during.start;
         let is_open = matches!(case.outcome, Outcome::Stalled | Outcome::Deadlock);
         let deserves_report = is_open || case.follows_stall || waited >= self.policy.min_wait;
-        if !deserves_report && self.count_simple(case, waited, tally) {
+        if !deserves_report
+            && let Cause::Queue(turns) = &case.wait.cause
+            && self.count_if_simple(turns, case.wait.during, case.now, case.outcome, tally)
+        {
             return None;
         }
 
@@ -126,23 +129,33 @@ impl Reporter {
         let trail = self.process.here().explain_wait(case.wait);
         let mut verdict = trail.judge(self.process.rows())?;
         self.process.adapt_to(&verdict.trail);
-        if case.cycle == Some(Cycle::Possible) || resumed_late(case) {
+        if case.cycle == Some(Cycle::Possible) || resumed_late(case.wait.during, case.now) {
             verdict.culprit = None;
         }
         Some(verdict)
     }
 
-    /// Counts the commonest wait, one whose holders waited for nothing, without building a trail.
-    fn count_simple(&self, case: &Case<'_>, waited: Nanos, tally: &Tally) -> bool {
-        let Cause::Queue(turns) = &case.wait.cause else { return false };
-        if turns.holds.iter().any(|hold| hold.still_held || !hold.waits.is_empty()) {
+    /// Counts a wait without building its trail, if it is short and its holders waited for nothing.
+    #[inline]
+    pub(crate) fn count_if_simple(
+        &self,
+        turns: &Turns,
+        during: Interval,
+        now: Nanos,
+        outcome: Outcome,
+        tally: &Tally,
+    ) -> bool {
+        let waited = now - during.start;
+        if waited >= self.policy.min_wait
+            || turns.holds.iter().any(|hold| hold.still_held || !hold.waits.is_empty())
+        {
             return false;
         }
-        let Some(hold) = turns.longest_ended(case.wait.during) else { return false };
+        let Some(hold) = turns.longest_ended(during) else { return false };
         let service = self.process.node.service();
-        let has_culprit = !turns.is_convoy(case.wait.during) && !resumed_late(case);
+        let has_culprit = !turns.is_convoy(during) && !resumed_late(during, now);
         let sample = Sample {
-            outcome: case.outcome,
+            outcome,
             waited: Some(waited),
             length: 1,
             too_long: false,
@@ -179,6 +192,6 @@ impl Reporter {
 }
 
 /// Most of the wait came after the hand-off: the waiter was not polled, and no holder is to blame.
-fn resumed_late(case: &Case<'_>) -> bool {
-    case.now - case.wait.during.end > case.wait.during.len()
+fn resumed_late(until_hand_off: Interval, now: Nanos) -> bool {
+    now - until_hand_off.end > until_hand_off.len()
 }

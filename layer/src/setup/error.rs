@@ -2,7 +2,7 @@
 
 use std::{fmt, io};
 
-/// Why the Layer could not be built. It names the setting, its value, and what is accepted.
+/// Why the Layer could not be built or changed. It names the setting, its value, and what is accepted.
 pub struct BuildError(Reason);
 
 enum Reason {

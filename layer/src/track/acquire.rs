@@ -65,18 +65,18 @@ impl Attempt {
     /// The request succeeded, and the running work holds the resource.
     #[inline(always)]
     pub(crate) fn hold(self, resource: &Resource, ask: Ask) -> Claim {
-        if self.waiting.registered().is_some() {
-            resource.granted(self.waiting, ask)
-        } else {
-            resource.hold(ask)
+        match self.waiting.into_registered() {
+            Some(waiting) => resource.granted(waiting, ask),
+            None => resource.hold(ask),
         }
     }
 
     /// The request succeeded, and there is nothing to hold: a send, a reply or a task's result.
     #[inline]
     pub(crate) fn finish(self) {
-        if self.waiting.registered().is_some() {
-            self.waiting.granted();
+        if let Some(waiting) = self.waiting.into_registered() {
+            let now = waiting.engine.timer.now();
+            waiting.granted(now, None);
         }
     }
 }

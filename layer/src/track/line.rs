@@ -2,6 +2,9 @@
 
 use std::collections::VecDeque;
 
+/// The places that an empty line keeps allocated.
+const KEPT_ROOM: usize = 16;
+
 pub(crate) struct Line<T> {
     /// By ascending ticket. Leavers leave gaps, but never at the front.
     places: VecDeque<(u64, Option<T>)>,
@@ -37,7 +40,20 @@ impl<T> Line<T> {
         self.len += 1;
     }
 
+    #[inline]
     pub(crate) fn leave(&mut self, ticket: u64) -> Option<T> {
+        let has_no_gaps = self.places.len() == self.len;
+        if has_no_gaps
+            && self.places.front().is_some_and(|(first, _)| *first == ticket)
+            && (self.len > 1 || self.places.capacity() <= KEPT_ROOM)
+        {
+            self.len -= 1;
+            return self.places.pop_front()?.1;
+        }
+        self.leave_from_anywhere(ticket)
+    }
+
+    fn leave_from_anywhere(&mut self, ticket: u64) -> Option<T> {
         let index = match self.places.front() {
             Some((first, _)) if *first == ticket => 0,
             _ => self.places.binary_search_by_key(&ticket, |(ticket, _)| *ticket).ok()?,
@@ -51,7 +67,7 @@ impl<T> Line<T> {
             self.places.retain(|(_, item)| item.is_some());
         }
         if self.len == 0 {
-            self.places.shrink_to(16);
+            self.places.shrink_to(KEPT_ROOM);
         }
         Some(item)
     }

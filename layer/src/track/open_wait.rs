@@ -2,9 +2,11 @@
 
 use std::sync::{Arc, OnceLock};
 
+use super::engine::Engine;
 use super::queue::Queue;
+use super::running::Running;
 use super::work::Work;
-use crate::base::atomic::{AtomicU8, Ordering::Relaxed};
+use crate::base::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use crate::base::name::Name;
 use crate::base::party::Who;
 use crate::base::time::{Interval, Nanos};
@@ -22,6 +24,7 @@ pub(crate) struct OpenWait {
     /// See `Holder::order`.
     pub(crate) order: Nanos,
     pub(crate) target: Target,
+    has_ended: AtomicBool,
     marks: AtomicU8,
     /// How the stall gauge counts it, once the watchdog has found it stalled.
     pub(crate) stall: OnceLock<Box<StallLabels>>,
@@ -46,19 +49,38 @@ pub(crate) struct Place {
     pub(crate) releases_before: u64,
 }
 
-/// What has happened to a wait.
+/// What the watchdog has said of a wait.
 #[derive(Clone, Copy)]
 #[repr(u8)]
 pub(crate) enum Mark {
-    Ended = 1,
-    StallReported = 1 << 1,
-    InPossibleCycle = 1 << 2,
-    InDeadlock = 1 << 3,
+    StallReported = 1,
+    InPossibleCycle = 1 << 1,
+    InDeadlock = 1 << 2,
 }
 
 impl OpenWait {
-    pub(crate) fn new(work: Work, who: Who, start: Nanos, order: Nanos, target: Target) -> Self {
-        Self { work, who, start, order, target, marks: AtomicU8::new(0), stall: OnceLock::new() }
+    /// A wait that the running work begins now.
+    #[inline]
+    pub(crate) fn new(engine: &Engine, running: &mut Running, who: Who, target: Target) -> Self {
+        let start = engine.timer.now();
+        Self {
+            work: running.work(),
+            who,
+            start,
+            order: running.next_order(start),
+            target,
+            has_ended: AtomicBool::new(false),
+            marks: AtomicU8::new(0),
+            stall: OnceLock::new(),
+        }
+    }
+
+    pub(crate) fn end(&self) {
+        self.has_ended.store(true, Relaxed);
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.has_ended.load(Relaxed)
     }
 
     pub(crate) fn is(&self, mark: Mark) -> bool {

@@ -127,6 +127,7 @@ impl Queue {
     }
 
     /// Queues the wait that `open` makes of its place. `None` if another Layer's waiters are here.
+    #[inline]
     pub(crate) fn join(
         self: &Arc<Self>,
         engine: &Arc<Engine>,
@@ -179,6 +180,7 @@ impl Queue {
 
     /// Records a hand-off for the present waiters. `release` is `None` when permits appear from
     /// nowhere, or from a holder that is not known.
+    #[inline]
     pub(crate) fn hand_off(&self, release: Option<Release>) {
         let mut state = self.state.lock();
         let state = &mut *state;
@@ -231,6 +233,7 @@ impl State {
     }
 
     /// The holds that ended during `wait`, which lasted until `end`.
+    #[inline]
     pub(crate) fn turns(
         &self,
         wait: &OpenWait,
@@ -270,11 +273,11 @@ impl State {
     }
 
     /// Records that the wide `wait` is granted, and so keeps nobody out from the queue any longer.
-    pub(crate) fn barrier_granted(&mut self, wait: &OpenWait, ended: &Ended) {
+    pub(crate) fn barrier_granted(&mut self, wait: &OpenWait, ended: Ended) {
         let (Some(oldest), end) = (self.waiters.first(), ended.during.end) else { return };
         let during = Interval::new(wait.start.max(self.barrier_floor.unwrap_or(LONG_AGO)), end);
         if during.len() > 0 {
-            let (held, waits) = (ended.during.len(), vec![Arc::new(ended.clone())]);
+            let (held, waits) = (ended.during.len(), vec![Arc::new(ended)]);
             let barrier = Handoff {
                 holder: wait.who,
                 during,

@@ -8,12 +8,12 @@ use crossbeam_utils::atomic::AtomicCell;
 use super::claim::{Ask, Claim, recycle, saturated};
 use super::current;
 use super::engine::Engine;
-use super::open_wait::Target;
+use super::open_wait::{OpenWait, Place, Target};
 use super::queue::{Queue, Release, Shape, State};
 use super::running::Running;
 use super::slot::{Holder, Origin, Slot};
 use super::slot_pool;
-use super::waiting::Waiting;
+use super::waiting::{Registered, Waiting};
 use super::work::Owner;
 use crate::base::atomic::Ordering::{self, Relaxed, SeqCst};
 use crate::base::atomic::{AtomicBool, AtomicU32};
@@ -121,6 +121,9 @@ impl Resource {
         origin: Origin,
         permits: u32,
     ) -> Waiting {
+        if self.began_empty && self.capacity() == 0 {
+            return Waiting::begin(engine, running, origin, Target::Idle);
+        }
         let first_waiter = |state: &mut State| {
             state.capacity = self.capacity() as usize;
             for place in &self.holders {
@@ -134,31 +137,36 @@ impl Resource {
                 }
             }
         };
-        Waiting::begin(engine, running, origin, |open| {
-            if self.began_empty && self.capacity() == 0 {
-                return Some(Arc::new(open(Target::Idle)));
-            }
-            self.queue().join(engine, permits, first_waiter, |place| open(Target::Local(place)))
-        })
+        let who = running.who(engine, origin);
+        // Made under the queue's lock, so that its waiters and hand-offs are in order of time.
+        let open = |place: Place| OpenWait::new(engine, running, who, Target::Local(place));
+        let wait = self.queue().join(engine, permits, first_waiter, open);
+        wait.map(|wait| Waiting::register(engine, wait)).unwrap_or_default()
     }
 
     /// Ends a wait in a grant, and begins the hold.
-    pub(crate) fn granted(&self, waiting: Waiting, ask: Ask) -> Claim {
-        let Some(grant) = waiting.granted() else { return self.hold(ask) };
-        Claim(current::with_engine(|engine, running| {
-            running.saw_time(grant.resumed);
-            let slot = take_slot(engine, running)?;
-            // The resource was this waiter's from the hand-off on, whenever it was next polled.
-            let holder = running.packed_holder(
-                engine,
+    pub(crate) fn granted(&self, waiting: Registered, ask: Ask) -> Claim {
+        let now = waiting.engine.timer.now();
+        if waiting.wait.place().is_none() {
+            waiting.granted(now, None);
+            return self.hold(ask);
+        }
+        let slot = current::with_unmuted(|running| {
+            running.saw_time(now);
+            let slot = take_slot(&waiting.engine, running)?;
+            slot.write_packed(&running.packed_holder(
+                &waiting.engine,
                 ask.origin(),
                 ask.permits,
                 ask.movable,
-                grant.wait.end,
-            );
-            slot.write_packed(&Holder { asked: grant.wait.start, ..holder });
-            Some(self.list(slot))
-        }))
+                now,
+            ));
+            // Leaving the queue lists it there.
+            slot.place.store(INLINE_HOLDERS as u8, Relaxed);
+            Some(slot)
+        });
+        waiting.granted(now, slot);
+        Claim(slot)
     }
 
     /// Begins the hold that `holder` describes.

@@ -8,7 +8,7 @@ use tracing::Metadata;
 use crate::base::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::base::atomic::{AtomicI64, AtomicU8, AtomicU32, AtomicU64, fence};
 use crate::base::party::{Site, SpanContext, Who};
-use crate::base::time::Nanos;
+use crate::base::time::{Interval, Nanos};
 
 /// How many of the entered spans a hold remembers: how deep in helpers a guard can be taken and
 /// still be known to belong to their caller.
@@ -211,6 +211,13 @@ impl Slot {
             stored.store(*word, Relaxed);
         }
         self.version.store(version + 2, Release);
+    }
+
+    /// Dates the hold from the end of the wait for it. Nobody has been shown the lease yet.
+    #[inline]
+    pub(crate) fn set_wait(&self, wait: Interval) {
+        self.asked.store(wait.start, Relaxed);
+        self.since.store(wait.end, Relaxed);
     }
 
     /// Whether the hold is, or ever was, with a task other than `task`.

@@ -6,6 +6,9 @@ use crate::base::limits;
 use crate::base::time::{Interval, Nanos};
 use crate::trail::evidence::{Handoff, Turns};
 
+/// How many holds after the best are kept for a wait above, beside the last.
+const RUNNERS_UP: usize = 3;
+
 /// A hold that is no longer than a later one can never cover most of a wait, so only ever shorter
 /// holds are kept: about log n of n, however long the queue.
 #[derive(Default)]
@@ -51,9 +54,13 @@ impl EndedHolds {
         else {
             return;
         };
-        let count = if for_later_waiters { 4 } else { 1 };
-        turns.holds.extend(during[best..].iter().take(count).map(|(_, hold)| Arc::clone(hold)));
-        if for_later_waiters && during.len() > best + count {
+        turns.holds.push(Arc::clone(&during[best].1));
+        if !for_later_waiters {
+            return;
+        }
+        let later = &during[best + 1..];
+        turns.holds.extend(later.iter().take(RUNNERS_UP).map(|(_, hold)| Arc::clone(hold)));
+        if later.len() > RUNNERS_UP {
             turns.holds.extend(during.last().map(|(_, hold)| Arc::clone(hold)));
         }
     }

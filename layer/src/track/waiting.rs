@@ -8,14 +8,14 @@ use super::engine::Engine;
 use super::live::Walk;
 use super::open_wait::{Mark, OpenWait, Place, Target};
 use super::running::Running;
-use super::slot::Origin;
+use super::slot::{Origin, Slot};
 use super::work::current_task;
 use crate::base::atomic::Ordering::Relaxed;
 use crate::base::limits;
 use crate::base::time::{Interval, Nanos};
 use crate::chain::Outcome;
 use crate::report::Case;
-use crate::trail::evidence::{Cause, Ended};
+use crate::trail::evidence::{Cause, Ended, Turns};
 
 /// An open wait; empty where no Layer is in effect. Dropping it cancels the wait.
 #[derive(Default)]
@@ -27,28 +27,20 @@ pub(crate) struct Registered {
     ticket: u64,
 }
 
-/// A wait that ended in a grant.
-pub(crate) struct Grant {
-    /// Up to the hand-off.
-    pub(crate) wait: Interval,
-    pub(crate) resumed: Nanos,
-}
-
 impl Waiting {
-    /// Begins the wait that `register` makes, with the help of the function that it is given.
+    /// Begins a wait on `target`.
     pub(crate) fn begin(
         engine: &Arc<Engine>,
         running: &mut Running,
         origin: Origin,
-        register: impl FnOnce(&mut dyn FnMut(Target) -> OpenWait) -> Option<Arc<OpenWait>>,
+        target: Target,
     ) -> Self {
         let who = running.who(engine, origin);
-        let mut open = |target: Target| {
-            // Read under the queue's lock, so that its waiters and hand-offs are in order of time.
-            let start = engine.timer.now();
-            OpenWait::new(running.work(), who, start, running.next_order(start), target)
-        };
-        let Some(wait) = register(&mut open) else { return Self(None) };
+        Self::register(engine, Arc::new(OpenWait::new(engine, running, who, target)))
+    }
+
+    #[inline]
+    pub(super) fn register(engine: &Arc<Engine>, wait: Arc<OpenWait>) -> Self {
         let Some(ticket) = engine.works.open(&wait) else {
             wait.leave_queue();
             return Self(None);
@@ -58,10 +50,8 @@ impl Waiting {
 
     /// Begins a wait on something that has no queue in this process.
     pub(crate) fn on(target: impl FnOnce() -> Target, origin: Origin) -> Self {
-        current::with_engine(|engine, running| {
-            Some(Self::begin(engine, running, origin, |open| Some(Arc::new(open(target())))))
-        })
-        .unwrap_or_default()
+        current::with_engine(|engine, running| Some(Self::begin(engine, running, origin, target())))
+            .unwrap_or_default()
     }
 
     /// Begins a receive on an empty channel. It ends when it is dropped.
@@ -94,6 +84,7 @@ impl Waiting {
         self.0.as_ref()
     }
 
+    #[inline]
     pub(crate) fn into_registered(mut self) -> Option<Registered> {
         self.0.take()
     }
@@ -104,23 +95,6 @@ impl Waiting {
             waiting.wait.leave_queue();
             waiting.close(None, waiting.wait.start);
         }
-    }
-
-    /// Ends a wait on a local resource in a grant.
-    pub(crate) fn granted(self) -> Option<Grant> {
-        let waiting = self.into_registered()?;
-        let now = waiting.engine.timer.now();
-        let Some(place) = waiting.wait.place() else {
-            waiting.cancel();
-            return None;
-        };
-        let (ended, is_heard) = waiting.leave_granted(place, now);
-        let grant = Grant {
-            wait: ended.as_ref().map_or(Interval::new(now, now), |ended| ended.during),
-            resumed: now,
-        };
-        waiting.conclude(ended, is_heard, Outcome::Granted, now);
-        Some(grant)
     }
 }
 
@@ -143,20 +117,58 @@ impl Registered {
         self.engine.audience.load(Relaxed) > usize::from(self.wait.place().is_some_and(is_single))
     }
 
-    /// Leaves the queue. There is no evidence if nothing was handed off: tokio's cooperative
-    /// scheduling also makes a lock's future wait.
-    pub(crate) fn leave_granted(&self, place: &Place, now: Nanos) -> (Option<Ended>, bool) {
-        let is_heard = self.has_audience();
-        let mut state = place.queue.state.lock();
-        let turns = state
-            .last_release_during(place)
-            .map(|end| (end.min(now), state.turns(&self.wait, place, end, is_heard)));
-        place.queue.leave(&mut state, place);
-        let ended = turns.map(|(end, turns)| self.wait.until(end, Cause::Queue(turns)));
-        if let Some(ended) = ended.as_ref().filter(|_| place.permits > 1) {
-            state.barrier_granted(&self.wait, ended);
+    /// Ends a wait on a local resource in a grant. `slot` has the hold that follows, if one does.
+    pub(crate) fn granted(self, now: Nanos, slot: Option<&Slot>) {
+        let Some(place) = self.wait.place() else { return self.cancel() };
+        let (reporter, is_heard) = (&self.engine.reporter, self.has_audience());
+        let Some((during, turns)) = self.leave_granted(place, now, is_heard, slot) else {
+            return self.close(None, now);
+        };
+        // The commonest wait is short, and nothing else needs its evidence.
+        let is_counted = !is_heard
+            && self.wait.is_reportable()
+            && !self.wait.is(Mark::StallReported)
+            && self.wait.with_tally(reporter, |tally| {
+                reporter.count_if_simple(&turns, during, now, Outcome::Granted, tally)
+            });
+        if is_counted {
+            return self.close(None, now);
         }
-        (ended, is_heard)
+        let ended = self.wait.until(during.end, Cause::Queue(turns));
+        self.conclude(Some(ended), is_heard, Outcome::Granted, now);
+    }
+
+    /// Leaves the queue, and gives the wait up to its hand-off with the holds in it. `None` if
+    /// nothing was handed off: tokio's cooperative scheduling also makes a lock's future wait.
+    #[inline]
+    pub(crate) fn leave_granted(
+        &self,
+        place: &Place,
+        now: Nanos,
+        is_heard: bool,
+        slot: Option<&Slot>,
+    ) -> Option<(Interval, Turns)> {
+        // Before its hold shows, or it would seem to wait for itself.
+        self.wait.end();
+        let mut state = place.queue.state.lock();
+        let during = state
+            .last_release_during(place)
+            .map(|end| Interval::new(self.wait.start, end.min(now).max(self.wait.start)));
+        if let Some(slot) = slot {
+            // The resource was this waiter's from the hand-off on, whenever it was next polled.
+            during.inspect(|&during| slot.set_wait(during));
+            state.add_holder(slot.lease());
+        }
+        let handed_off =
+            during.map(|during| (during, state.turns(&self.wait, place, during.end, is_heard)));
+        place.queue.leave(&mut state, place);
+        if let Some((during, turns)) = handed_off.as_ref().filter(|_| place.permits > 1) {
+            state.barrier_granted(
+                &self.wait,
+                self.wait.until(during.end, Cause::Queue(turns.clone())),
+            );
+        }
+        handed_off
     }
 
     /// The evidence of a wait that gets no hand-off, read from the live holders.
@@ -217,8 +229,9 @@ impl Registered {
         }
     }
 
+    #[inline]
     pub(crate) fn close(&self, remembered: Option<Ended>, now: Nanos) {
-        self.wait.mark(Mark::Ended);
+        self.wait.end();
         let here = self.engine.reporter.process.here();
         self.engine.works.close(
             &self.wait,

@@ -104,6 +104,7 @@ impl Works {
     }
 
     /// Adds to `hold` the waits of `owner` that ended during it.
+    #[inline]
     pub(crate) fn fill(&self, owner: Owner, hold: &mut Handoff) {
         if let Some(task) = self.shard(owner.task).lock().tasks.get(&owner.task) {
             task.ended.fill(owner, hold);
@@ -115,7 +116,10 @@ impl Works {
         let shard = self.shard(owner.task).lock();
         let Some(task) = shard.tasks.get(&owner.task) else { return Vec::new() };
         let newest = task.open.iter().rev().take(limits::WAITS_SEARCHED_PER_TASK);
-        newest.filter(|wait| owner.includes(&wait.work.path)).cloned().collect()
+        newest
+            .filter(|wait| !wait.has_ended() && owner.includes(&wait.work.path))
+            .cloned()
+            .collect()
     }
 
     /// Every open wait that began by `latest_start`, oldest first.

@@ -34,7 +34,7 @@ pub(crate) fn scan(engine: &Engine) {
     }
 
     let mut open: BTreeMap<(Name, Outcome, Name), u64> = BTreeMap::new();
-    for wait in overdue.iter().filter(|wait| !wait.is(Mark::Ended)) {
+    for wait in overdue.iter().filter(|wait| !wait.has_ended()) {
         // The cycle's one report will cover it, unless the cycle keeps changing.
         let can_wait =
             in_cycle.contains(&Arc::as_ptr(wait)) && (now - wait.start) / 2 < stall_after;
@@ -62,7 +62,7 @@ struct Scan<'a> {
 impl Scan<'_> {
     /// Reports the cycle unless that was done before. `false` if it broke while it was being read.
     fn report_cycle(&mut self, knot: &Knot, cycle: Cycle) -> bool {
-        if knot.iter().any(|wait| wait.is(Mark::Ended)) {
+        if knot.iter().any(|wait| wait.has_ended()) {
             return false;
         }
         let (mark, outcome) = match cycle {
@@ -91,7 +91,7 @@ impl Scan<'_> {
     ) {
         let reporter = &self.engine.reporter;
         let evidence = self.walk.evidence(wait);
-        if wait.is(Mark::Ended) {
+        if wait.has_ended() {
             return;
         }
         let case = Case {
