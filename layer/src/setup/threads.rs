@@ -14,7 +14,7 @@ use crate::track::current;
 use crate::watch::watchdog;
 
 /// The coarse clock's step: how much the age of a hold that nobody waited for may be overstated.
-const TICK: Duration = Duration::from_millis(50);
+const TICK: Duration = Duration::from_millis(100);
 /// A stall is found within this fraction of the stall time.
 const SCANS_PER_STALL: i64 = 10;
 

@@ -8,7 +8,6 @@ mod format;
 use std::fmt;
 
 use base64::Engine as _;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use crate::base::limits;
 use crate::base::party::Node;
@@ -76,7 +75,7 @@ impl Stamp {
         if text.len() > limits::STAMP_CHARS {
             return Self(Err(StampError::Oversized));
         }
-        match URL_SAFE_NO_PAD.decode(text) {
+        match text_form().decode(text) {
             Ok(bytes) => Self::from_bytes(&bytes),
             Err(_) => Self(Err(StampError::Corrupt)),
         }
@@ -89,13 +88,28 @@ impl Stamp {
 
     /// The text form, safe in a header: at most 2,048 characters of `A-Z a-z 0-9 - _`.
     pub fn to_text(&self) -> String {
-        URL_SAFE_NO_PAD.encode(self.to_bytes())
+        text_form().encode(self.to_bytes())
     }
 
     /// Why this stamp could not be read, if it could not.
     pub fn error(&self) -> Option<StampError> {
         self.0.as_ref().err().copied()
     }
+}
+
+/// base64 with the URL-safe alphabet and no padding, by vector instructions where there are some.
+#[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon")))]
+fn text_form() -> &'static impl base64::Engine {
+    use base64::engine::{Simd, general_purpose::NO_PAD};
+    use std::sync::LazyLock;
+
+    static ENGINE: LazyLock<Simd> = LazyLock::new(|| Simd::url_safe(NO_PAD));
+    &*ENGINE
+}
+
+#[cfg(not(any(target_arch = "x86_64", all(target_arch = "aarch64", target_feature = "neon"))))]
+fn text_form() -> &'static impl base64::Engine {
+    &base64::engine::general_purpose::URL_SAFE_NO_PAD
 }
 
 impl fmt::Display for StampError {

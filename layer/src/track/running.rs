@@ -201,7 +201,9 @@ impl Running {
             .then(|| engine.span_context())
             .flatten();
         let metadata = self.frames.last().and_then(|frame| frame.metadata);
+        let serial = next_serial(self.scope.serial);
         self.scope = PackedScope::new(&Scope { spans, metadata, context });
+        self.scope.serial = serial;
         // With no span there is no exit to tell us that it has changed.
         self.has_scope = !self.frames.is_empty();
     }
@@ -215,4 +217,12 @@ impl Running {
         }
         self.thread
     }
+}
+
+/// Each thread counts through blocks of its own, so that it seldom touches the shared counter.
+#[inline]
+fn next_serial(last: u64) -> u64 {
+    const BLOCK: u64 = 1 << 20;
+    static NEXT_BLOCK: AtomicU64 = AtomicU64::new(0);
+    if last.is_multiple_of(BLOCK) { NEXT_BLOCK.fetch_add(BLOCK, Relaxed) + 1 } else { last + 1 }
 }

@@ -86,11 +86,13 @@ pub(crate) struct PackedScope {
     metadata: Option<SpanMetadata>,
     context: [u64; 3],
     flags: u64,
+    /// Unique in the process, so that a slot which has this scope already is left alone; or zero.
+    pub(super) serial: u64,
 }
 
 impl PackedScope {
     pub(crate) const EMPTY: Self =
-        Self { spans: [0; SPANS], metadata: None, context: [0; 3], flags: 0 };
+        Self { spans: [0; SPANS], metadata: None, context: [0; 3], flags: 0, serial: 0 };
 
     #[inline]
     pub(crate) fn new(scope: &Scope) -> Self {
@@ -100,7 +102,7 @@ impl PackedScope {
                 [trace_id as u64, (trace_id >> 64) as u64, u64::from_ne_bytes(context.span_id)];
             (words, HAS_CONTEXT | if context.sampled { SAMPLED } else { 0 })
         });
-        Self { spans: scope.spans, metadata: scope.metadata, context, flags }
+        Self { spans: scope.spans, metadata: scope.metadata, context, flags, serial: 0 }
     }
 
     #[inline]
@@ -138,6 +140,7 @@ pub(crate) struct Slot {
     metadata: AtomicCell<Option<SpanMetadata>>,
     spans: [AtomicU64; SPANS],
     context: [AtomicU64; 3],
+    scope_serial: AtomicU64,
 }
 
 /// One hold's use of a slot. It goes stale by itself when the hold ends.
@@ -203,14 +206,23 @@ impl Slot {
                 self.origin_span.store(Some(span));
             }
         }
-        self.metadata.store(holder.scope.metadata);
-        for (stored, span) in self.spans.iter().zip(&holder.scope.spans) {
-            stored.store(*span, Relaxed);
-        }
-        for (stored, word) in self.context.iter().zip(&holder.scope.context) {
-            stored.store(*word, Relaxed);
+        let serial = holder.scope.serial;
+        if serial == 0 || serial != self.scope_serial.load(Relaxed) {
+            self.write_scope(holder.scope);
         }
         self.version.store(version + 2, Release);
+    }
+
+    #[inline(always)]
+    fn write_scope(&self, scope: &PackedScope) {
+        self.scope_serial.store(scope.serial, Relaxed);
+        self.metadata.store(scope.metadata);
+        for (stored, span) in self.spans.iter().zip(&scope.spans) {
+            stored.store(*span, Relaxed);
+        }
+        for (stored, word) in self.context.iter().zip(&scope.context) {
+            stored.store(*word, Relaxed);
+        }
     }
 
     /// Dates the hold from the end of the wait for it. Nobody has been shown the lease yet.
@@ -234,6 +246,7 @@ impl Slot {
             metadata: self.metadata.load(),
             context: self.context.each_ref().map(|word| word.load(Relaxed)),
             flags,
+            serial: 0,
         };
         Some(Holder {
             task: self.task.load(Relaxed),

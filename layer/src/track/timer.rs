@@ -37,7 +37,12 @@ impl Timer {
     /// The time of the last [`refresh`](Self::refresh): enough for a hold that nobody waits for.
     #[inline]
     pub(crate) fn coarse(&self) -> Nanos {
-        if self.simulated.is_some() { self.now() } else { self.coarse.load(Relaxed) }
+        if self.simulated.is_some() { self.simulated_now() } else { self.coarse.load(Relaxed) }
+    }
+
+    #[cold]
+    fn simulated_now(&self) -> Nanos {
+        self.now()
     }
 
     /// Moves the coarse clock on, and returns Unix time less monotonic time.
