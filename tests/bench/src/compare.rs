@@ -1,0 +1,102 @@
+//! Runs the two sides of a case in turn.
+
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use crate::table::{CASES, Case};
+
+/// Many short rounds, because a shared machine's speed drifts within a second.
+const ROUNDS: usize = 41;
+const ROUND_LENGTH: Duration = Duration::from_millis(40);
+
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
+pub fn verdict(is_met: bool) -> &'static str {
+    if is_met { "met" } else { "**missed**" }
+}
+
+/// This program again, kept from the caller's settings and from any collector of theirs.
+pub fn child(wrapper: &[&str], arguments: &[&str]) -> Command {
+    let program = std::env::current_exe().expect("this program's path");
+    let mut command = Command::new(wrapper.first().map_or(program.clone(), Into::into));
+    if let Some(options) = wrapper.get(1..) {
+        command.args(options).arg(program);
+    }
+    without_settings(&mut command).args(arguments).env("HOTPATH_METRICS_SERVER_OFF", "true");
+    command
+}
+
+pub fn without_settings(command: &mut Command) -> &mut Command {
+    for (name, _) in std::env::vars()
+        .filter(|(name, _)| name.starts_with("OTEL_") || name.starts_with("WAITCHAIN_"))
+    {
+        command.env_remove(name);
+    }
+    command
+}
+
+/// The numbers on the first line that `command` prints.
+pub fn numbers(mut command: Command) -> Vec<f64> {
+    let output = command.stderr(Stdio::inherit()).output().expect("a measurement starts");
+    assert!(output.status.success(), "{command:?} failed");
+    let text = String::from_utf8_lossy(&output.stdout);
+    text.lines()
+        .next()
+        .unwrap_or_default()
+        .split(' ')
+        .map(|number| number.parse().expect("a number"))
+        .collect()
+}
+
+/// In the child: prints the nanoseconds that one operation takes.
+pub fn run_side(case: &str, side: &str, operations: &str) {
+    let case = CASES.iter().find(|known| known.name == case).expect("a known case");
+    let operations: u64 = operations.parse().expect("a count");
+    let run = if side == "ours" { case.ours } else { case.theirs };
+    println!("{}", run(operations).as_nanos() as f64 / operations as f64);
+}
+
+pub fn print_row(case: &Case) {
+    let time = |side: &str, operations: u64| {
+        numbers(child(&[], &["--side", case.name, side, &operations.to_string()]))[0]
+    };
+    let operations =
+        ["ours", "theirs"].map(|side| (ROUND_LENGTH.as_nanos() as f64 / time(side, 20_000)) as u64);
+    let rounds: Vec<(f64, f64)> =
+        (0..ROUNDS).map(|_| (time("ours", operations[0]), time("theirs", operations[1]))).collect();
+    let ratio = median(rounds.iter().map(|(ours, theirs)| ours / theirs).collect());
+    let (ours, theirs) = rounds.into_iter().unzip();
+    let counts = case
+        .counts_instructions
+        .then(|| Some((instructions(case, "ours")?, instructions(case, "theirs")?)));
+    println!(
+        "| {} | {} | {:.0} ns | {:.0} ns | {ratio:.2} | {} | {} | {} |",
+        case.name,
+        case.beside,
+        median(ours),
+        median(theirs),
+        counts.flatten().map_or_else(String::new, |(ours, theirs)| format!("{ours} / {theirs}")),
+        case.goal.map_or_else(String::new, |goal| format!("≤ {goal}")),
+        case.goal.map_or("", |goal| verdict(ratio <= goal)),
+    );
+}
+
+/// The instructions of a whole child. `None` where valgrind is not installed.
+pub fn instructions_of(arguments: &[&str]) -> Option<u64> {
+    let wrapper = ["valgrind", "--tool=callgrind", "--callgrind-out-file=/dev/null"];
+    let output = child(&wrapper, arguments).output().ok()?;
+    let log = String::from_utf8_lossy(&output.stderr);
+    log.split("Collected :").nth(1)?.split_whitespace().next()?.parse().ok()
+}
+
+/// Instructions an operation, as the difference between a long and a short run.
+fn instructions(case: &Case, side: &str) -> Option<u64> {
+    const SHORT: u64 = 8_000;
+    const LONG: u64 = 32_000;
+    let count =
+        |operations: u64| instructions_of(&["--side", case.name, side, &operations.to_string()]);
+    Some(count(LONG)?.saturating_sub(count(SHORT)?) / (LONG - SHORT))
+}

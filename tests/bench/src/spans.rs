@@ -1,0 +1,28 @@
+//! Spans that touch no resource.
+
+use std::time::Duration;
+
+use opentelemetry::KeyValue;
+use opentelemetry::trace::{Span, Tracer, TracerProvider};
+
+use crate::host::{Host, discarding_provider, time};
+
+/// Creates, enters, leaves and closes a span.
+pub fn plain(host: Host, operations: u64) -> Duration {
+    host.install();
+    time(operations, || drop(tracing::info_span!("request").entered()))
+}
+
+/// The SDK starts and ends one sampled span with three attributes. Nothing is encoded or sent.
+pub fn sampled(operations: u64) -> Duration {
+    let provider = discarding_provider();
+    let tracer = provider.tracer("bench");
+    time(operations, || {
+        let attributes = [
+            KeyValue::new("http.request.method", "POST"),
+            KeyValue::new("http.route", "/checkout"),
+            KeyValue::new("http.response.status_code", 200),
+        ];
+        tracer.span_builder("POST /checkout").with_attributes(attributes).start(&tracer).end();
+    })
+}

@@ -1,0 +1,124 @@
+//! The cases, and the ratio that each should not exceed.
+
+use std::time::Duration;
+
+use crate::host::Host::{Exporter, Registry, Traced};
+use crate::locks::{ours, theirs};
+use crate::{clocks, peers, spans, stamps};
+
+pub struct Case {
+    pub name: &'static str,
+    pub beside: &'static str,
+    pub goal: Option<f64>,
+    /// Each runs so many operations, and gives the time that they took.
+    pub ours: fn(u64) -> Duration,
+    pub theirs: fn(u64) -> Duration,
+    pub counts_instructions: bool,
+}
+
+/// One function of `locks`, on both sides.
+macro_rules! beside_tokio {
+    ($name:literal, $goal:expr, $function:ident($($argument:expr),+)) => {
+        Case {
+            name: $name,
+            beside: "tokio",
+            goal: $goal,
+            ours: |operations| ours::$function($($argument,)+ operations),
+            theirs: |operations| theirs::$function($($argument,)+ operations),
+            counts_instructions: true,
+        }
+    };
+}
+
+macro_rules! clock {
+    ($peer:ident, $nodes:literal, $rows:literal, $goal:literal) => {
+        Case {
+            name: concat!("clock, X = ", $rows, ", ", $nodes, " nodes (", stringify!($peer), ")"),
+            beside: stringify!($peer),
+            goal: Some($goal),
+            ours: |operations| clocks::matrix($nodes, $rows, operations),
+            theirs: |operations| clocks::$peer($nodes, operations),
+            counts_instructions: false,
+        }
+    };
+}
+
+/// Under callgrind so long a queue would make every wait long enough to report.
+const fn uncounted(case: Case) -> Case {
+    Case { counts_instructions: false, ..case }
+}
+
+const fn peer(name: &'static str, run: fn(u64) -> Duration) -> Case {
+    let theirs = |operations| theirs::mutex(Registry, operations);
+    Case { name, beside: "tokio", goal: None, ours: run, theirs, counts_instructions: false }
+}
+
+pub const CASES: &[Case] = &[
+    beside_tokio!("uncontended Mutex", Some(1.3), mutex(Traced)),
+    beside_tokio!("uncontended write lock", Some(1.3), write(Traced)),
+    beside_tokio!("uncontended mpsc send and receive", Some(1.3), channel(Traced)),
+    beside_tokio!("uncontended read lock", Some(1.6), read(Traced)),
+    beside_tokio!("uncontended Semaphore", Some(1.6), semaphore(Traced)),
+    beside_tokio!("uncontended Mutex, entering a span each time", None, mutex_in_span(Traced)),
+    peer("peer: Mutex under await-tree", peers::await_tree),
+    peer("peer: Mutex under hotpath", peers::hotpath),
+    beside_tokio!("no Layer: Mutex", Some(1.1), mutex(Registry)),
+    beside_tokio!("no Layer: write lock", Some(1.1), write(Registry)),
+    beside_tokio!("no Layer: mpsc send and receive", Some(1.1), channel(Registry)),
+    beside_tokio!("no Layer: read lock", Some(1.1), read(Registry)),
+    beside_tokio!("no Layer: Semaphore", Some(1.1), semaphore(Registry)),
+    beside_tokio!("hand-off, 8 tasks, 1 worker", Some(1.5), contended(Traced, 8, 1, false)),
+    beside_tokio!("hand-off, 8 tasks, 2 workers", Some(1.5), contended(Traced, 8, 2, false)),
+    uncounted(beside_tokio!(
+        "hand-off, 1,000 tasks, 1 worker",
+        Some(1.5),
+        contended(Traced, 1000, 1, false)
+    )),
+    uncounted(beside_tokio!(
+        "hand-off, 1,000 tasks, 2 workers",
+        Some(1.5),
+        contended(Traced, 1000, 2, false)
+    )),
+    beside_tokio!("hand-off, 8 tasks, another wait open", None, contended(Traced, 8, 1, true)),
+    beside_tokio!(
+        "hand-off, 8 tasks, no tracing-opentelemetry",
+        None,
+        contended(Exporter, 8, 1, false)
+    ),
+    Case {
+        name: "span that touches no resource",
+        beside: "a bare Registry",
+        goal: Some(1.15),
+        ours: |operations| spans::plain(Exporter, operations),
+        theirs: |operations| spans::plain(Registry, operations),
+        counts_instructions: true,
+    },
+    clock!(vclock, 16, 1, 0.2),
+    clock!(vclock, 64, 1, 0.2),
+    clock!(vclock, 256, 1, 0.2),
+    clock!(crdts, 16, 1, 0.2),
+    clock!(crdts, 64, 1, 0.2),
+    clock!(crdts, 256, 1, 0.2),
+    clock!(vclock, 16, 8, 1.0),
+    clock!(vclock, 64, 8, 1.0),
+    clock!(vclock, 256, 8, 1.0),
+    clock!(crdts, 16, 8, 1.0),
+    clock!(crdts, 64, 8, 1.0),
+    clock!(crdts, 256, 8, 1.0),
+    Case {
+        name: "5-hop stamp to text and back",
+        beside: "one sampled SDK span",
+        goal: Some(1.0),
+        ours: stamps::as_text,
+        theirs: spans::sampled,
+        counts_instructions: true,
+    },
+    Case {
+        name: "5-hop stamp to bytes and back",
+        beside: "one sampled SDK span",
+        goal: Some(1.0),
+        ours: stamps::as_bytes,
+        theirs: spans::sampled,
+        counts_instructions: true,
+    },
+];
