@@ -2,12 +2,12 @@
 
 mod channels;
 mod cycles;
+mod cycles_among_waits;
 mod harness;
 mod healthy;
 mod incidents;
-mod more_cycles;
-mod more_holders;
-mod more_queues;
+mod live_holders;
 mod reporting;
 mod span_fields;
+mod wide_requests;
 mod work;
