@@ -1,6 +1,6 @@
 //! The `tracing` Layer: it follows spans, so that instrumented calls know which work is running.
 
-use std::any::TypeId;
+use std::any::{TypeId, type_name};
 use std::fmt;
 use std::sync::Arc;
 
@@ -29,7 +29,8 @@ use crate::track::slot::SpanMetadata;
 pub struct Layer<S> {
     /// Only tells the registry what we want. `Filtered` would look each span up three more times
     /// to pass it on, so the work is done beside it.
-    filter: Filtered<Identity, SpanFilter, S>,
+    /// `None` on a subscriber that has only its global filter.
+    filter: Option<Filtered<Identity, SpanFilter, S>>,
     shared: Arc<Shared>,
     instance: u64,
     /// Whether any span in the program has our fields.
@@ -44,7 +45,7 @@ struct SpanPart(Arc<Mutex<Option<Part>>>);
 impl<S> Layer<S> {
     pub(super) fn new(shared: Arc<Shared>) -> Self {
         Self {
-            filter: Filtered::new(Identity::new(), SpanFilter(shared.span_level)),
+            filter: Some(Filtered::new(Identity::new(), SpanFilter(shared.span_level))),
             instance: shared.engine.reporter.process.node.instance,
             shared,
             fields_in_use: AtomicBool::new(false),
@@ -111,6 +112,10 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
     }
 
     fn on_layer(&mut self, subscriber: &mut S) {
+        // `fmt().finish()` panics if a layer registers a filter, and nothing else tells us so.
+        if type_name::<S>().contains("tracing_subscriber::fmt::Subscriber<") {
+            self.filter = None;
+        }
         self.filter.on_layer(subscriber);
     }
 
@@ -126,7 +131,7 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
     }
 
     fn max_level_hint(&self) -> Option<LevelFilter> {
-        self.filter.max_level_hint()
+        self.filter.as_ref()?.max_level_hint()
     }
 
     fn event_enabled(&self, event: &Event<'_>, context: Context<'_, S>) -> bool {
@@ -204,7 +209,7 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
         } else {
             // SAFETY: as in the branches above, the pointer is to a value of the type that `id`
             // names, and that value lives as long as `self`.
-            unsafe { self.filter.downcast_raw(id) }
+            unsafe { self.filter.as_ref()?.downcast_raw(id) }
         }
     }
 }

@@ -77,6 +77,32 @@ fn the_layer_hides_nothing_from_an_unfiltered_one_in_either_order() {
 }
 
 #[test]
+fn the_layer_can_be_added_to_a_finished_fmt_subscriber() {
+    let output = alone::run(&[], || {
+        let (builder, chains) = reporting();
+        let logs = fmt().without_time().with_ansi(false).with_writer(std::io::stderr);
+        logs.with_max_level(LevelFilter::DEBUG).finish().with(builder.build().unwrap().0).init();
+        assert_eq!(LevelFilter::current(), LevelFilter::DEBUG);
+        print_holders(&chains);
+        debug!(target: "app", "shown");
+    });
+    assert_eq!(output, "holder: checkout\nholder: checkout\nDEBUG app: shown\n");
+}
+
+#[test]
+fn the_layer_works_boxed_optional_and_under_a_filter_of_the_hosts() {
+    let output = alone::run(&[], || {
+        let (builder, chains) = reporting();
+        let layer = builder.build().unwrap().0.with_filter(LevelFilter::INFO).boxed();
+        registry().with(Some(vec![layer])).with(log_layer().with_filter(LevelFilter::WARN)).init();
+        print_holders(&chains);
+        contend(&Mutex::new(()));
+        chains.recv_timeout(PATIENCE).unwrap();
+    });
+    assert_eq!(output, "holder: checkout\nholder: checkout\n");
+}
+
+#[test]
 fn a_program_without_spans_gets_no_warning() {
     let output = alone::run(&[], || {
         let (builder, chains) = reporting();
