@@ -16,7 +16,6 @@ use crate::track::engine::Engine;
 use crate::track::open_wait::{OpenWait, Target};
 use crate::track::slot::{Holder, Origin};
 use crate::track::waiting::Waiting;
-use crate::track::work::Owner;
 use crate::trail::Kind;
 use crate::trail::evidence::{Cause, Handoff};
 
@@ -158,9 +157,7 @@ impl Hold {
     pub(crate) fn stamp_as(self, rename: impl FnOnce(Who) -> Who) -> Option<Stamp> {
         let OpenHold { engine, holder, on_request } = self.0.as_ref()?;
         let (owner, who) = current::with(|current| Some(current.running.owner_of(engine, holder)))
-            .unwrap_or_else(|| {
-                (Owner { task: holder.task, span: holder.scope.spans[0] }, holder.who())
-            });
+            .unwrap_or_else(|| holder.as_taken());
         let during = Interval::new(holder.since, engine.timer.now());
         let mut hold =
             Handoff { holder: rename(who), during, held: during.len(), ..Handoff::default() };

@@ -14,7 +14,6 @@ use super::running::Running;
 use super::slot::{Holder, Origin, Slot};
 use super::slot_pool;
 use super::waiting::{Registered, Waiting};
-use super::work::Owner;
 use crate::base::atomic::Ordering::{self, Relaxed, SeqCst};
 use crate::base::atomic::{AtomicBool, AtomicU32};
 use crate::base::name::{Name, static_name};
@@ -382,9 +381,8 @@ fn renew(slot: &Slot, ask: Ask) {
 #[inline(never)]
 fn hand_off(queue: &Queue, slot: &Slot) {
     queue.hand_off(slot.read().map(|holder| {
-        let as_taken = || (Owner { task: holder.task, span: holder.scope.spans[0] }, holder.who());
         let owner = current::with_engine(|engine, running| Some(running.owner_of(engine, &holder)));
-        Release::of(&holder, owner.unwrap_or_else(as_taken))
+        Release::of(&holder, owner.unwrap_or_else(|| holder.as_taken()))
     }));
 }
 

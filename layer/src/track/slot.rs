@@ -5,6 +5,7 @@ use std::panic::Location;
 use crossbeam_utils::atomic::AtomicCell;
 use tracing::Metadata;
 
+use super::work::Owner;
 use crate::base::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::base::atomic::{AtomicI64, AtomicU8, AtomicU32, AtomicU64, fence};
 use crate::base::party::{Site, SpanContext, Who};
@@ -66,6 +67,11 @@ impl<S> Holder<S> {
 }
 
 impl Holder {
+    /// Whose hold it was when it was taken: all that is known where the running work is not.
+    pub(crate) fn as_taken(&self) -> (Owner, Who) {
+        (Owner { task: self.task, span: self.scope.spans[0] }, self.who())
+    }
+
     pub(crate) fn who(&self) -> Who {
         Who {
             span_name: self.scope.metadata.map(Metadata::name),
