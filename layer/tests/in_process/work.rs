@@ -112,6 +112,25 @@ async fn a_guard_from_a_helper_belongs_to_the_caller() {
     "#]].assert_eq(&victims_reports(&app).await);
 }
 
+/// While the helper's span is open, it looks like a branch of a `join!` that still has the guard.
+#[tokio::test(start_paused = true)]
+async fn a_helper_whose_span_stays_open_keeps_its_guard_until_the_hand_off() {
+    let app = Process::start();
+    let (a, b) = stage(6000);
+    task!("request" at 10, [], {
+        let helper = info_span!("helper");
+        let _a = a.lock().instrument(helper.clone()).await; // @helper
+        wait_for(&b).await;
+    });
+    expect![[r#"
+        app (victim) has waited 5.48 s for a at @victim: stalled, length 1
+          a held by app (helper)  ████████████████████   5.48 s own  ← culprit, held 5.49 s so far, taken at @helper
+        app (victim) waited 5.98 s for a: granted, length 2
+          a held by app (request)     ░░░░░░░░░░░░░░░░░░░░     0 µs own
+          └ b held by app (b_holder)  ████████████████████   5.98 s own  ← culprit, root
+    "#]].assert_eq(&victims_reports(&app).await);
+}
+
 #[tokio::test(start_paused = true)]
 async fn an_owned_guard_belongs_to_the_work_that_drops_it() {
     let app = Process::start();
