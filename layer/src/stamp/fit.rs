@@ -5,9 +5,9 @@ use super::encode::Writer;
 use crate::base::limits::STAMP_BYTES;
 use crate::base::name::UNKNOWN;
 use crate::base::party::Party;
-use crate::trail::Trail;
 use crate::trail::matrix::Entry;
 use crate::trail::prune::Ranking;
+use crate::trail::{Link, Trail};
 
 /// What a long trail leaves for the process clock.
 const CLOCK_SHARE: usize = STAMP_BYTES / 8;
@@ -43,6 +43,8 @@ fn with_clock<'a>(mut writer: Writer<'a>, content: &'a Content) -> Vec<u8> {
 /// How much of a trail is kept, counting from what ranks first.
 struct Allowance {
     hops: usize,
+    /// With their span ids, call sites and wall times.
+    detailed_hops: usize,
     named_hops: usize,
     cells: usize,
     named_cells: usize,
@@ -57,6 +59,7 @@ fn shrink(content: &Content, limit: usize) -> Trail {
     let ranking = whole.rank();
     let mut kept = Allowance {
         hops: whole.links.len(),
+        detailed_hops: usize::MAX,
         named_hops: usize::MAX,
         cells: whole.matrix.entries.len(),
         named_cells: usize::MAX,
@@ -67,6 +70,7 @@ fn shrink(content: &Content, limit: usize) -> Trail {
         let has_shrunk = reduce(&mut kept.hops, usize::MAX, ranking.on_paths)
             || reduce(&mut kept.cells, usize::MAX, decisive_cells)
             || reduce(&mut kept.hops, usize::MAX, ranking.decisive)
+            || reduce(&mut kept.detailed_hops, kept.hops, ranking.essential)
             || reduce(&mut kept.named_cells, kept.cells, 1)
             || reduce(&mut kept.named_hops, kept.hops, ranking.essential)
             || std::mem::take(&mut kept.call_sites)
@@ -89,21 +93,27 @@ fn reduce(count: &mut usize, most: usize, least: usize) -> bool {
 impl Allowance {
     fn of(&self, whole: &Trail, ranking: &Ranking) -> Trail {
         let mut trail = Trail { truncated: true, ..whole.clone() };
+        for &index in ranking.order.iter().skip(self.detailed_hops) {
+            let link = &mut trail.links[index];
+            (link.holder.span, link.wall) = (None, 0);
+            drop_call_sites(link);
+        }
         for &index in ranking.order.iter().skip(self.named_hops) {
             let link = &mut trail.links[index];
             (link.holder, link.resource) = (Party::default(), UNKNOWN.into());
-            (link.asked_at, link.wall) = (None, 0);
         }
         trail.keep_best(ranking, self.hops);
-        for link in trail.links.iter_mut().filter(|_| !self.call_sites) {
-            link.asked_at = None;
-            // Without a span's name, the call site is the operation.
-            link.holder.call_site.take_if(|_| link.holder.span_name.is_some());
-        }
+        trail.links.iter_mut().filter(|_| !self.call_sites).for_each(drop_call_sites);
         trail.matrix.entries.truncate(self.cells);
         for entry in trail.matrix.entries.iter_mut().skip(self.named_cells) {
             *entry = Entry::anonymous(entry.depth, entry.at);
         }
         trail
     }
+}
+
+fn drop_call_sites(link: &mut Link) {
+    link.asked_at = None;
+    // Without a span's name, the call site is the operation.
+    link.holder.call_site.take_if(|_| link.holder.span_name.is_some());
 }

@@ -154,6 +154,18 @@ fn a_cut_matrix_still_overflows_at_the_last_row() {
     assert_eq!(root_and_culprit(&chain), (line.service(40), Some(line.service(40))));
 }
 
+/// Equal holders are the worst case: each is the culprit, and the root, for some waiter.
+#[test]
+fn a_late_waiter_can_name_the_root_and_the_culprit_of_a_long_line() {
+    for late in (5..250).step_by(30) {
+        let mut line = Line::new(28, 8, |set| set.max_depth(32));
+        let (chain, _) = line.run(&[10; 28], late);
+        let root = 28 - late as usize / 10;
+        assert!(chain.truncated);
+        assert_eq!(root_and_culprit(&chain), (line.service(root), Some(line.service(root - 1))));
+    }
+}
+
 proptest! {
     #![proptest_config(seeded(24))]
 
