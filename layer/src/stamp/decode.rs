@@ -5,10 +5,11 @@ use std::iter::successors;
 use smallvec::SmallVec;
 
 use super::format::{MAX_GAP, MAX_MICROS, MAX_WALL_MICROS, OVERFLOW_ROW, VERSION, has, hop};
+use super::wire::Input;
 use super::{Content, SentClock, StampError};
 use crate::base::limits;
 use crate::base::name::{Name, name};
-use crate::base::party::{CallSite, Node, Party, SpanContext};
+use crate::base::party::{CallSite, Node, SpanContext};
 use crate::base::time::{Interval, Nanos};
 use crate::clock::MatrixClock;
 use crate::trail::matrix::{Entry, Matrix};
@@ -20,7 +21,14 @@ const LEAST_HOP_BYTES: usize = 9;
 pub(super) fn decode(bytes: &[u8]) -> Result<Content, StampError> {
     match bytes {
         [VERSION, flags, rest @ ..] => {
-            Reader { rest, ..Reader::default() }.content(*flags).ok_or(StampError::Corrupt)
+            let mut reader = Reader {
+                input: Input(rest),
+                names: SmallVec::new(),
+                nodes: SmallVec::new(),
+                traces: SmallVec::new(),
+                last_wall: 0,
+            };
+            reader.content(*flags).ok_or(StampError::Corrupt)
         }
         [version, ..] if *version > VERSION => Err(StampError::NewerVersion),
         _ => Err(StampError::Corrupt),
@@ -28,9 +36,8 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Content, StampError> {
 }
 
 /// Each method gives `None` for bytes that break the format.
-#[derive(Default)]
 struct Reader<'a> {
-    rest: &'a [u8],
+    input: Input<'a>,
     names: SmallVec<[Name; 24]>,
     nodes: SmallVec<[Node; 12]>,
     traces: SmallVec<[[u8; 16]; 12]>,
@@ -42,8 +49,8 @@ impl Reader<'_> {
         let set = |flag: u8| flags & flag != 0;
         let mut content = Content { on_request: set(has::ON_REQUEST), ..Content::default() };
         if set(has::SENDER) {
-            let sender = self.process()??;
-            let time = self.number()?;
+            let sender = self.process()??.clone();
+            let time = self.input.number()?;
             if set(has::HAND_OFF) {
                 content.trail = self.trail(&sender, set(has::WAITS))?;
                 content.trail.truncated = set(has::TRUNCATED);
@@ -55,12 +62,12 @@ impl Reader<'_> {
         } else if set(has::HAND_OFF | has::CLOCK) {
             return None;
         }
-        (self.rest.is_empty() || set(has::EXTENSION)).then_some(content)
+        (self.input.0.is_empty() || set(has::EXTENSION)).then_some(content)
     }
 
     fn trail(&mut self, sender: &Node, has_waits: bool) -> Option<Trail> {
-        let (flags, mut first) = self.hold(Some(sender))?;
-        if flags & !hop::OF_FIRST != 0 {
+        let mut first = Link::default();
+        if self.hold(&mut first, Some(sender))? & !hop::OF_FIRST != 0 {
             return None;
         }
         first.level = 1;
@@ -69,13 +76,18 @@ impl Reader<'_> {
         first.wait = first.hold;
         first.hidden = first.hidden.within(first.hold);
         let mut trail = Trail::default();
-        let below =
-            if has_waits { self.at_most((self.rest.len() / LEAST_HOP_BYTES) as u64)? } else { 0 };
+        let below = if has_waits {
+            self.input.at_most((self.input.0.len() / LEAST_HOP_BYTES) as u64)?
+        } else {
+            0
+        };
         trail.links.reserve_exact(below as usize + 1);
         trail.links.push(first);
         for _ in 0..below {
-            let link = self.nested_hop(&trail.links)?;
-            trail.links.push(link);
+            // A hop is large, so it is filled where it will stay.
+            trail.links.push(Link::default());
+            let (link, before) = trail.links.split_last_mut()?;
+            self.nested_hop(link, before)?;
         }
         if has_waits {
             trail.matrix = self.cells()?;
@@ -85,52 +97,61 @@ impl Reader<'_> {
 
     fn cells(&mut self) -> Option<Matrix> {
         let mut matrix = Matrix::default();
-        for _ in 0..self.number()? {
-            let (row, at) = (self.at_most(limits::DEPTH as u64)?, -self.nanos()?);
+        for _ in 0..self.input.number()? {
+            let (row, at) = (self.input.at_most(limits::DEPTH as u64)?, -self.nanos()?);
             if row == OVERFLOW_ROW {
                 matrix.overflow = matrix.overflow.max(Some(at));
                 continue;
             }
-            match self.process()? {
-                Some(node) => matrix.add(row as u16, &node, self.number()?, at),
-                None => matrix.entries.push(Entry::anonymous(row as u16, at)),
-            }
+            let depth = row as u16;
+            matrix.entries.push(match self.process()?.cloned() {
+                Some(node) => Entry { depth, node, time: self.input.number()?, at },
+                None => Entry::anonymous(depth, at),
+            });
         }
         Some(matrix)
     }
 
-    /// The fields that every hop has. The first hop's node is the sender.
-    fn hold(&mut self, sender: Option<&Node>) -> Option<(u64, Link)> {
-        let flags = self.at_most(hop::ALL)?;
+    /// Reads the fields that every hop has, and gives its flags. The first hop's node is the sender.
+    fn hold(&mut self, link: &mut Link, sender: Option<&Node>) -> Option<u64> {
+        let flags = self.input.at_most(hop::ALL)?;
         let set = |flag: u64| flags & flag != 0;
-        let holder = Party {
-            node: if sender.is_some() { sender.cloned() } else { self.node()? },
-            span_name: self.name()?,
-            span: if set(hop::SPAN) { Some(self.span(set(hop::SAMPLED))?) } else { None },
-            call_site: self.call_site(set(hop::CALL_SITE))?,
-        };
-        let held = self.nanos()?;
-        let wall = if set(hop::WALL) { self.wall()? } else { 0 };
-        let hidden = if set(hop::HIDDEN) { self.hidden()? } else { Hidden::default() };
-        Some((flags, Link { holder, held, wall, hidden, ..Link::default() }))
+        link.holder.node = if sender.is_some() { sender.cloned() } else { self.node()?.cloned() };
+        link.holder.span_name = self.name()?.cloned();
+        if set(hop::SPAN) {
+            link.holder.span = Some(self.span(set(hop::SAMPLED))?);
+        }
+        if set(hop::CALL_SITE) {
+            link.holder.call_site = Some(self.call_site()?);
+        }
+        link.held = self.nanos()?;
+        if set(hop::WALL) {
+            link.wall = self.wall()?;
+        }
+        if set(hop::HIDDEN) {
+            link.hidden = self.hidden()?;
+        }
+        Some(flags)
     }
 
-    fn nested_hop(&mut self, before: &[Link]) -> Option<Link> {
-        let (flags, mut link) = self.hold(None)?;
+    fn nested_hop(&mut self, link: &mut Link, before: &[Link]) -> Option<()> {
+        let flags = self.hold(link, None)?;
         let set = |flag: u64| flags & flag != 0;
-        let parent_index = before.len() - self.at_most(before.len() as u64)? as usize;
+        let parent_index = before.len() - self.input.at_most(before.len() as u64)? as usize;
         // Hops come depth first, so the parent is the last hop or one above it.
         let parent = successors(Some(before.len() - 1), |&index| before[index].parent)
             .find(|&index| index == parent_index)
             .map(|index| &before[index])
             .filter(|parent| parent.kind != Kind::Idle)?;
         link.parent = Some(parent_index);
-        link.resource = self.name()??;
+        link.resource = self.name()??.clone();
         link.hold = self.interval()?;
         let end = link.hold.end;
-        let earlier = self.signed().filter(|micros| micros.unsigned_abs() <= MAX_MICROS)?;
+        let earlier = self.input.signed().filter(|micros| micros.unsigned_abs() <= MAX_MICROS)?;
         link.handed_off = (end - earlier * 1000).min(0);
-        link.asked_at = self.call_site(set(hop::ASKED_AT))?;
+        if set(hop::ASKED_AT) {
+            link.asked_at = Some(self.call_site()?);
+        }
         link.wait = link.hold;
         if set(hop::WIDER_WAIT) {
             link.wait = Interval::new(link.hold.start - self.nanos()?, end + self.nanos()?);
@@ -139,10 +160,10 @@ impl Reader<'_> {
         link.hold = link.hold.within(link.wait);
         link.hidden = link.hidden.within(link.hold);
         if set(hop::QUEUE) {
-            link.queue = self.at_most(u32::MAX.into())? as u32;
+            link.queue = self.input.at_most(u32::MAX.into())? as u32;
         }
-        let skipped_levels = if set(hop::GAP) { self.at_most(MAX_GAP)? } else { 0 };
-        let skipped_rows = if set(hop::GAP) { self.at_most(skipped_levels)? } else { 0 };
+        let skipped_levels = if set(hop::GAP) { self.input.at_most(MAX_GAP)? } else { 0 };
+        let skipped_rows = if set(hop::GAP) { self.input.at_most(skipped_levels)? } else { 0 };
         link.kind = match (set(hop::RELAY), set(hop::IDLE)) {
             (false, false) => Kind::Held,
             (true, false) => Kind::Relay,
@@ -156,14 +177,14 @@ impl Reader<'_> {
         link.still_held = set(hop::STILL_HELD);
         link.may_have_moved = set(hop::MAY_HAVE_MOVED);
         link.queued = set(hop::QUEUED);
-        Some(link)
+        Some(())
     }
 
     fn clock(&mut self, sender: &Node, partial: bool) -> Option<SentClock> {
         let mut columns: Vec<(Node, Vec<u64>)> = Vec::new();
-        while let Some(node) = self.process()? {
-            let rows = self.at_most(limits::DEPTH as u64)?;
-            columns.push((node, (0..rows).map(|_| self.number()).collect::<Option<_>>()?));
+        while let Some(node) = self.process()?.cloned() {
+            let rows = self.input.at_most(limits::DEPTH as u64)?;
+            columns.push((node, (0..rows).map(|_| self.input.number()).collect::<Option<_>>()?));
         }
         let order: Vec<Node> = columns.iter().map(|(node, _)| node.clone()).collect();
         if order.first() != Some(sender) {
@@ -176,16 +197,16 @@ impl Reader<'_> {
     }
 
     fn span(&mut self, sampled: bool) -> Option<SpanContext> {
-        let known = if self.traces.is_empty() { 0 } else { self.index()? };
+        let known = if self.traces.is_empty() { 0 } else { self.input.index()? };
         let trace_id = match known {
             0 => {
-                let id = self.array()?;
+                let id = self.input.array()?;
                 self.traces.push(id);
                 id
             }
             known => *self.traces.get(known - 1)?,
         };
-        Some(SpanContext::new(trace_id, self.array()?, sampled))
+        Some(SpanContext::new(trace_id, self.input.array()?, sampled))
     }
 
     fn hidden(&mut self) -> Option<Hidden> {
@@ -199,83 +220,56 @@ impl Reader<'_> {
     }
 
     fn wall(&mut self) -> Option<Nanos> {
-        let micros = self.last_wall.checked_add(self.signed()?)?;
+        let micros = self.last_wall.checked_add(self.input.signed()?)?;
         self.last_wall = micros;
         (0..=MAX_WALL_MICROS as i64).contains(&micros).then(|| micros * 1000)
     }
 
-    fn call_site(&mut self, present: bool) -> Option<Option<CallSite>> {
-        if !present {
-            return Some(None);
-        }
-        Some(Some(CallSite { file: self.name()??, line: self.at_most(u32::MAX.into())? as u32 }))
+    #[inline(always)]
+    fn call_site(&mut self) -> Option<CallSite> {
+        let file = self.name()??.clone();
+        Some(CallSite { file, line: self.input.at_most(u32::MAX.into())? as u32 })
     }
 
     /// A node that runs waitchain, or none.
-    fn process(&mut self) -> Option<Option<Node>> {
-        self.node().filter(|node| node.as_ref().is_none_or(|node| node.instance != 0))
+    fn process(&mut self) -> Option<Option<&Node>> {
+        self.node().filter(|node| node.is_none_or(|node| node.instance != 0))
     }
 
-    fn node(&mut self) -> Option<Option<Node>> {
-        Some(match self.index()? {
-            0 => None,
-            1 => {
-                let node =
-                    Node { instance: u64::from_be_bytes(self.array()?), service: self.name()?? };
-                self.nodes.push(node.clone());
-                Some(node)
-            }
-            known => Some(self.nodes.get(known - 2)?.clone()),
-        })
+    #[inline(always)]
+    fn node(&mut self) -> Option<Option<&Node>> {
+        let index = match self.input.index()? {
+            0 => return Some(None),
+            1 => self.new_node()?,
+            known => known - 2,
+        };
+        self.nodes.get(index).map(Some)
     }
 
-    fn name(&mut self) -> Option<Option<Name>> {
-        Some(match self.index()? {
-            0 => None,
-            known if known % 2 == 0 => Some(self.names.get(known / 2 - 1)?.clone()),
-            spelled => {
-                let (bytes, rest) = self.rest.split_at_checked(spelled / 2)?;
-                self.rest = rest;
-                let name = name(str::from_utf8(bytes).ok()?);
-                self.names.push(name.clone());
-                Some(name)
-            }
-        })
+    fn new_node(&mut self) -> Option<usize> {
+        let instance = u64::from_be_bytes(self.input.array()?);
+        let service = self.name()??.clone();
+        self.nodes.push(Node { instance, service });
+        Some(self.nodes.len() - 1)
     }
 
-    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
-        let (bytes, rest) = self.rest.split_first_chunk()?;
-        self.rest = rest;
-        Some(*bytes)
+    #[inline(always)]
+    fn name(&mut self) -> Option<Option<&Name>> {
+        let index = match self.input.index()? {
+            0 => return Some(None),
+            known if known % 2 == 0 => known / 2 - 1,
+            spelled => self.new_name(spelled / 2)?,
+        };
+        self.names.get(index).map(Some)
     }
 
+    fn new_name(&mut self, len: usize) -> Option<usize> {
+        self.names.push(name(str::from_utf8(self.input.bytes(len)?).ok()?));
+        Some(self.names.len() - 1)
+    }
+
+    #[inline(always)]
     fn nanos(&mut self) -> Option<Nanos> {
-        Some(self.at_most(MAX_MICROS)? as Nanos * 1000)
-    }
-
-    fn index(&mut self) -> Option<usize> {
-        self.number()?.try_into().ok()
-    }
-
-    fn at_most(&mut self, limit: u64) -> Option<u64> {
-        self.number().filter(|&value| value <= limit)
-    }
-
-    fn signed(&mut self) -> Option<i64> {
-        let zigzag = self.number()?;
-        Some((zigzag >> 1) as i64 ^ -((zigzag & 1) as i64))
-    }
-
-    #[inline]
-    fn number(&mut self) -> Option<u64> {
-        let mut value = 0;
-        for shift in (0..64).step_by(7) {
-            let [byte] = self.array()?;
-            value |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return (shift < 63 || byte <= 1).then_some(value);
-            }
-        }
-        None
+        Some(self.input.at_most(MAX_MICROS)? as Nanos * 1000)
     }
 }

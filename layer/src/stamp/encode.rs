@@ -3,6 +3,7 @@
 use smallvec::SmallVec;
 
 use super::format::{MAX_GAP, MAX_MICROS, MAX_WALL_MICROS, OVERFLOW_ROW, VERSION, has, hop};
+use super::wire::Output;
 use super::{Content, SentClock};
 use crate::base::party::{CallSite, Node, Party};
 use crate::base::time::Nanos;
@@ -13,9 +14,8 @@ const FLAGS_AT: usize = 1;
 const LONGEST_WALL_BYTES: usize = 8;
 
 /// A stamp being written. Names, nodes and trace ids are spelled out once, then referred to.
-#[derive(Default)]
 pub(super) struct Writer<'a> {
-    pub(super) bytes: Vec<u8>,
+    pub(super) output: Output,
     names: SmallVec<[&'a str; 24]>,
     nodes: SmallVec<[&'a Node; 12]>,
     traces: SmallVec<[&'a [u8; 16]; 12]>,
@@ -24,73 +24,82 @@ pub(super) struct Writer<'a> {
 }
 
 impl<'a> Writer<'a> {
+    #[inline(always)]
+    pub(super) fn new() -> Self {
+        Self {
+            output: Output::new(),
+            names: SmallVec::new(),
+            nodes: SmallVec::new(),
+            traces: SmallVec::new(),
+            last_wall: 0,
+            saved_on_walls: 0,
+        }
+    }
+
     /// Writes all but the process clock, with `trail` in place of the content's own.
-    pub(super) fn hand_off(content: &'a Content, trail: &'a Trail) -> Self {
-        let mut writer =
-            Self { bytes: Vec::with_capacity(64 + 96 * trail.links.len()), ..Self::default() };
-        writer.bytes.extend([VERSION, 0]);
-        let Some((sender, time)) = &content.sender else { return writer };
-        writer.flag(has::SENDER, true);
-        writer.node(Some(sender));
-        writer.number(*time);
+    pub(super) fn hand_off(&mut self, content: &'a Content, trail: &'a Trail) {
+        self.output.bytes(&[VERSION, 0]);
+        let Some((sender, time)) = &content.sender else { return };
+        self.flag(has::SENDER, true);
+        self.node(Some(sender));
+        self.output.number(*time);
         if trail.links.is_empty() {
-            return writer;
+            return;
         }
-        writer.flag(has::HAND_OFF, true);
-        writer.flag(has::ON_REQUEST, content.on_request);
-        writer.flag(has::TRUNCATED, trail.truncated);
-        writer.hop(&trail.links, 0);
+        self.flag(has::HAND_OFF, true);
+        self.flag(has::ON_REQUEST, content.on_request);
+        self.flag(has::TRUNCATED, trail.truncated);
+        self.hop(&trail.links, 0);
         if trail.links.len() > 1 || trail.matrix != Matrix::default() {
-            writer.flag(has::WAITS, true);
-            writer.count(trail.links.len() - 1);
+            self.flag(has::WAITS, true);
+            self.output.count(trail.links.len() - 1);
             for index in 1..trail.links.len() {
-                writer.hop(&trail.links, index);
+                self.hop(&trail.links, index);
             }
-            writer.cells(&trail.matrix);
+            self.cells(&trail.matrix);
         }
-        writer
     }
 
     /// The bytes so far, counting each wall time at its longest, so that what is cut to fit never
     /// depends on how the hosts' clocks are set.
     pub(super) fn size(&self) -> usize {
-        self.bytes.len() + self.saved_on_walls
+        self.output.len() + self.saved_on_walls
     }
 
     fn cells(&mut self, matrix: &'a Matrix) {
-        self.count(matrix.entries.len() + usize::from(matrix.overflow.is_some()));
+        self.output.count(matrix.entries.len() + usize::from(matrix.overflow.is_some()));
         for entry in &matrix.entries {
-            self.number(entry.depth.into());
-            self.number(age(entry.at));
+            self.output.number(entry.depth.into());
+            self.output.number(age(entry.at));
             self.node(entry.known_node());
             if entry.known_node().is_some() {
-                self.number(entry.time);
+                self.output.number(entry.time);
             }
         }
         if let Some(at) = matrix.overflow {
-            self.number(OVERFLOW_ROW);
-            self.number(age(at));
+            self.output.number(OVERFLOW_ROW);
+            self.output.number(age(at));
         }
     }
 
     /// Appends as many of the clock's columns as leave the stamp within `limit` bytes.
     pub(super) fn clock(&mut self, clock: &'a SentClock, limit: usize) {
-        let start = self.bytes.len();
+        let start = self.output.len();
         let mut columns = 0;
         for &index in &clock.by_worth {
-            let before = self.bytes.len();
+            let before = self.output.len();
             let times: SmallVec<[u64; 16]> = clock.matrix.column(index).collect();
             let rows = times.iter().rposition(|&time| time != 0).map_or(0, |last| last + 1);
             self.node(Some(&clock.matrix.nodes()[index]));
-            self.count(rows);
-            times[..rows].iter().for_each(|&time| self.number(time));
+            self.output.count(rows);
+            times[..rows].iter().for_each(|&time| self.output.number(time));
             if self.size() >= limit {
-                self.bytes.truncate(before);
+                self.output.truncate(before);
                 break;
             }
             columns += 1;
         }
-        if self.bytes.len() > start {
+        if self.output.len() > start {
             self.node(None);
             self.flag(has::CLOCK, true);
             self.flag(
@@ -111,40 +120,41 @@ impl<'a> Writer<'a> {
         let [start, end] = [link.hold.start, link.hold.end].map(age);
         let wider = (age(link.wait.start) - start, end - age(link.wait.end));
         let flags = hop_flags(link, parent.is_some(), gap != (0, 0), wider != (0, 0));
-        self.number(flags);
+        self.output.number(flags);
 
         self.holder(&link.holder, parent.is_some());
-        self.number(micros(link.held));
+        self.output.number(micros(link.held));
         if flags & hop::WALL != 0 {
             let wall = (link.wall / 1000).clamp(0, MAX_WALL_MICROS as i64);
-            let longest = self.bytes.len() + LONGEST_WALL_BYTES;
-            self.signed(wall - self.last_wall);
-            self.saved_on_walls += longest - self.bytes.len();
+            let longest = self.output.len() + LONGEST_WALL_BYTES;
+            self.output.signed(wall - self.last_wall);
+            self.saved_on_walls += longest - self.output.len();
             self.last_wall = wall;
         }
         if flags & hop::HIDDEN != 0 {
             let [start, end] = [link.hidden.during.start, link.hidden.during.end].map(age);
-            self.number(end);
-            self.number(start - end);
-            self.number(micros(link.hidden.during.len() - link.hidden.waited).min(start - end));
+            self.output.number(end);
+            self.output.number(start - end);
+            self.output
+                .number(micros(link.hidden.during.len() - link.hidden.waited).min(start - end));
         }
         let Some((distance, _)) = parent else { return };
-        self.count(distance);
+        self.output.count(distance);
         self.name(Some(&link.resource));
-        self.number(end);
-        self.number(start - end);
-        self.signed(age(link.handed_off) as i64 - end as i64);
+        self.output.number(end);
+        self.output.number(start - end);
+        self.output.signed(age(link.handed_off) as i64 - end as i64);
         self.call_site(link.asked_at.as_ref());
         if flags & hop::WIDER_WAIT != 0 {
-            self.number(wider.0);
-            self.number(wider.1);
+            self.output.number(wider.0);
+            self.output.number(wider.1);
         }
         if flags & hop::QUEUE != 0 {
-            self.number(link.queue.into());
+            self.output.number(link.queue.into());
         }
         if flags & hop::GAP != 0 {
-            self.number(MAX_GAP.min(gap.0.into()));
-            self.number(MAX_GAP.min(gap.1.into()));
+            self.output.number(MAX_GAP.min(gap.0.into()));
+            self.output.number(MAX_GAP.min(gap.1.into()));
         }
     }
 
@@ -155,16 +165,16 @@ impl<'a> Writer<'a> {
         self.name(holder.span_name.as_deref());
         if let Some(span) = &holder.span {
             match self.traces.iter().position(|&known| *known == span.trace_id) {
-                Some(index) => self.count(index + 1),
+                Some(index) => self.output.count(index + 1),
                 None => {
                     if !self.traces.is_empty() {
-                        self.count(0);
+                        self.output.count(0);
                     }
                     self.traces.push(&span.trace_id);
-                    self.bytes.extend_from_slice(&span.trace_id);
+                    self.output.bytes(&span.trace_id);
                 }
             }
-            self.bytes.extend_from_slice(&span.span_id);
+            self.output.bytes(&span.span_id);
         }
         self.call_site(holder.call_site.as_ref());
     }
@@ -172,56 +182,45 @@ impl<'a> Writer<'a> {
     fn call_site(&mut self, site: Option<&'a CallSite>) {
         if let Some(site) = site {
             self.name(Some(&site.file));
-            self.number(site.line.into());
+            self.output.number(site.line.into());
         }
     }
 
     fn node(&mut self, node: Option<&'a Node>) {
-        let Some(node) = node else { return self.count(0) };
+        let Some(node) = node else { return self.output.count(0) };
         match self.nodes.iter().position(|&known| known == node) {
-            Some(index) => self.count(index + 2),
+            Some(index) => self.output.count(index + 2),
             None => {
                 self.nodes.push(node);
-                self.count(1);
-                self.bytes.extend_from_slice(&node.instance.to_be_bytes());
+                self.output.count(1);
+                self.output.bytes(&node.instance.to_be_bytes());
                 self.name(Some(&node.service));
             }
         }
     }
 
     fn name(&mut self, name: Option<&'a str>) {
-        let Some(name) = name else { return self.count(0) };
-        match self.names.iter().position(|&known| known == name) {
-            Some(index) => self.count((index + 1) * 2),
+        let Some(name) = name else { return self.output.count(0) };
+        // Most names differ in length or in their last byte, which spares a call to compare them.
+        let is_same = |known: &&str| {
+            known.len() == name.len()
+                && known.bytes().last() == name.bytes().last()
+                && *known == name
+        };
+        match self.names.iter().position(is_same) {
+            Some(index) => self.output.count((index + 1) * 2),
             None => {
                 self.names.push(name);
-                self.count(name.len() * 2 + 1);
-                self.bytes.extend_from_slice(name.as_bytes());
+                self.output.count(name.len() * 2 + 1);
+                self.output.bytes(name.as_bytes());
             }
         }
     }
 
     fn flag(&mut self, flag: u8, set: bool) {
         if set {
-            self.bytes[FLAGS_AT] |= flag;
+            self.output.written()[FLAGS_AT] |= flag;
         }
-    }
-
-    fn count(&mut self, count: usize) {
-        self.number(count as u64);
-    }
-
-    fn signed(&mut self, value: i64) {
-        self.number(((value << 1) ^ (value >> 63)) as u64);
-    }
-
-    #[inline]
-    fn number(&mut self, mut value: u64) {
-        while value >= 0x80 {
-            self.bytes.push(value as u8 | 0x80);
-            value >>= 7;
-        }
-        self.bytes.push(value as u8);
     }
 }
 

@@ -14,30 +14,44 @@ const CLOCK_SHARE: usize = STAMP_BYTES / 8;
 /// 120 characters: most stamps have no wait behind them, so these are kept smallest.
 const LONE_HOLD_BYTES: usize = 90;
 
-pub(super) fn encode_within_limit(content: &Content) -> Vec<u8> {
-    let whole = Writer::hand_off(content, &content.trail);
-    let limit = STAMP_BYTES - if content.clock.is_some() { CLOCK_SHARE } else { 0 };
-    let smaller = match content.trail.links.as_slice() {
-        [hold]
-            if whole.size() > LONE_HOLD_BYTES
-                && content.trail.matrix.entries.is_empty()
-                && hold.holder.span_name.is_some() =>
-        {
-            let mut trail = content.trail.clone();
-            trail.links[0].holder.call_site = None;
-            trail
-        }
-        _ if whole.size() > limit => shrink(content, limit),
-        _ => return with_clock(whole, content),
-    };
-    with_clock(Writer::hand_off(content, &smaller), content)
-}
-
-fn with_clock<'a>(mut writer: Writer<'a>, content: &'a Content) -> Vec<u8> {
+/// Gives the stamp's bytes to `take`.
+pub(super) fn encode_within_limit<T>(content: &Content, take: impl FnOnce(&[u8]) -> T) -> T {
+    let smaller;
+    let mut writer = Writer::new();
+    writer.hand_off(content, &content.trail);
+    if let Some(trail) = smaller_trail(content, writer.size()) {
+        smaller = trail;
+        writer = Writer::new();
+        writer.hand_off(content, &smaller);
+    }
     if let Some(clock) = &content.clock {
         writer.clock(clock, STAMP_BYTES);
     }
-    writer.bytes
+    take(writer.output.written())
+}
+
+/// What to send instead, if the content's own trail is too large at `size` bytes.
+fn smaller_trail(content: &Content, size: usize) -> Option<Trail> {
+    let limit = STAMP_BYTES - if content.clock.is_some() { CLOCK_SHARE } else { 0 };
+    match content.trail.links.as_slice() {
+        [hold]
+            if size > LONE_HOLD_BYTES
+                && content.trail.matrix.entries.is_empty()
+                && hold.holder.span_name.is_some()
+                && hold.holder.call_site.is_some() =>
+        {
+            let mut trail = content.trail.clone();
+            trail.links[0].holder.call_site = None;
+            Some(trail)
+        }
+        _ => (size > limit).then(|| shrink(content, limit)),
+    }
+}
+
+fn size_with(content: &Content, trail: &Trail) -> usize {
+    let mut writer = Writer::new();
+    writer.hand_off(content, trail);
+    writer.size()
 }
 
 /// How much of a trail is kept, counting from what ranks first.
@@ -77,7 +91,7 @@ fn shrink(content: &Content, limit: usize) -> Trail {
             || reduce(&mut kept.hops, usize::MAX, ranking.essential)
             || reduce(&mut kept.cells, usize::MAX, 1);
         let trail = kept.of(&whole, &ranking);
-        if !has_shrunk || Writer::hand_off(content, &trail).size() <= limit {
+        if !has_shrunk || size_with(content, &trail) <= limit {
             return trail;
         }
     }

@@ -4,6 +4,7 @@ mod decode;
 mod encode;
 mod fit;
 mod format;
+mod wire;
 
 use std::fmt;
 
@@ -75,25 +76,30 @@ impl Stamp {
         if text.len() > limits::STAMP_CHARS {
             return Self(Err(StampError::Oversized));
         }
-        match text_form().decode(text) {
-            Ok(bytes) => Self::from_bytes(&bytes),
+        let mut bytes = [0; limits::STAMP_BYTES];
+        match text_form().decode_slice(text, &mut bytes) {
+            Ok(len) => Self(decode::decode(&bytes[..len])),
             Err(_) => Self(Err(StampError::Corrupt)),
         }
     }
 
     /// The binary form: at most 1,536 bytes, and none for a stamp that could not be read.
     pub fn to_bytes(&self) -> Vec<u8> {
-        self.0.as_ref().map(fit::encode_within_limit).unwrap_or_default()
+        self.encode(<[u8]>::to_vec)
     }
 
     /// The text form, safe in a header: at most 2,048 characters of `A-Z a-z 0-9 - _`.
     pub fn to_text(&self) -> String {
-        text_form().encode(self.to_bytes())
+        self.encode(|bytes| text_form().encode(bytes))
     }
 
     /// Why this stamp could not be read, if it could not.
     pub fn error(&self) -> Option<StampError> {
         self.0.as_ref().err().copied()
+    }
+
+    fn encode<T: Default>(&self, take: impl FnOnce(&[u8]) -> T) -> T {
+        self.0.as_ref().map(|content| fit::encode_within_limit(content, take)).unwrap_or_default()
     }
 }
 
