@@ -2,9 +2,9 @@
 
 use std::io::{self, Write};
 
-use tracing::Level;
 use tracing::dispatcher::{self, WeakDispatch};
 use tracing::level_filters::LevelFilter;
+use tracing::{Level, Metadata};
 
 use crate::base::atomic::{AtomicBool, Ordering::Relaxed};
 use crate::track::engine::Engine;
@@ -21,8 +21,8 @@ pub(super) struct HiddenSpans {
 
 impl HiddenSpans {
     #[inline]
-    pub(super) fn saw_span(&self, level: Level) {
-        if !self.is_settled.load(Relaxed) && level >= Level::INFO {
+    pub(super) fn saw_span(&self, span: &Metadata<'_>) {
+        if !self.is_settled.load(Relaxed) && *span.level() >= Level::INFO {
             self.is_settled.store(true, Relaxed);
         }
     }

@@ -19,6 +19,7 @@ use crate::base::atomic::{AtomicBool, Ordering::Relaxed};
 use crate::instrument::span_fields::{self, Fields, Part};
 use crate::track::current;
 use crate::track::engine::{Engine, Presence};
+use crate::track::entered::{self, Entered, Frame};
 use crate::track::slot::SpanMetadata;
 
 /// The Layer to add to a `tracing_subscriber` registry, in any order. [`Builder`](crate::Builder)
@@ -32,7 +33,9 @@ pub struct Layer<S> {
     /// `None` on a subscriber that has only its global filter.
     filter: Option<Filtered<Identity, SpanFilter, S>>,
     shared: Arc<Shared>,
-    instance: u64,
+    /// These two are `shared`'s, a step nearer, as every span needs them.
+    engine: usize,
+    span_level: LevelFilter,
     /// Whether any span in the program has our fields.
     fields_in_use: AtomicBool,
     _presence: Presence,
@@ -46,7 +49,8 @@ impl<S> Layer<S> {
     pub(super) fn new(shared: Arc<Shared>) -> Self {
         Self {
             filter: Some(Filtered::new(Identity::new(), SpanFilter(shared.span_level))),
-            instance: shared.engine.reporter.process.node.instance,
+            engine: shared.engine.address(),
+            span_level: shared.span_level,
             shared,
             fields_in_use: AtomicBool::new(false),
             _presence: Presence::new(),
@@ -57,14 +61,40 @@ impl<S> Layer<S> {
     pub(super) fn keep_running(&mut self, threads: Threads) {
         self._threads = Some(threads);
     }
-
-    #[inline]
-    fn has_fields(&self, metadata: &Metadata<'_>) -> bool {
-        self.fields_in_use.load(Relaxed) && span_fields::has_fields(metadata)
-    }
 }
 
 impl<S: Subscriber + for<'span> LookupSpan<'span>> Layer<S> {
+    #[inline(never)]
+    fn read_fields(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
+        if span_fields::has_fields(attributes.metadata()) {
+            let mut fields = Fields::default();
+            attributes.record(&mut fields);
+            self.begin_part(id, attributes.metadata(), fields, &context);
+        }
+    }
+
+    /// Enters a span that the short way in `on_enter` does not serve.
+    #[inline(never)]
+    fn enter(&self, id: &Id, context: Context<'_, S>) {
+        let known = entered::with(|entered| entered.new_span(self.engine, id.into_u64()));
+        let Some(metadata) = known.or_else(|| context.metadata(id)) else { return };
+        let has_fields = self.fields_in_use.load(Relaxed) && span_fields::has_fields(metadata);
+        if !has_fields && *metadata.level() > self.span_level {
+            return entered::with(Entered::forget_scope);
+        }
+        let is_followed = current::update(|current| {
+            current.enter(&self.shared.engine, id.into_u64(), Some(metadata))
+        });
+        if is_followed && has_fields {
+            self.enter_part(id, &context);
+        }
+    }
+
+    #[inline(never)]
+    fn exit(&self, id: u64) {
+        current::update(|current| current.exit(&self.shared.engine, id));
+    }
+
     #[inline(never)]
     fn begin_part(
         &self,
@@ -94,8 +124,8 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> Layer<S> {
     }
 
     #[inline(never)]
-    fn end_part(&self, id: &Id, context: &Context<'_, S>) {
-        if let Some(part) = self.part(id, context).and_then(|part| part.lock().take()) {
+    fn end_part(&self, id: Id, context: Context<'_, S>) {
+        if let Some(part) = self.part(&id, &context).and_then(|part| part.lock().take()) {
             self.shared.span_resources.end(&self.shared.engine, part);
         }
     }
@@ -142,17 +172,14 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
         self.filter.on_event(event, context);
     }
 
+    #[inline]
     fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
         self.filter.on_new_span(attributes, id, context.clone());
         let metadata = attributes.metadata();
-        current::update(|current| {
-            current.new_spans.insert((self.instance, id.into_u64()), metadata)
-        });
-        self.shared.hidden_spans.saw_span(*metadata.level());
-        if self.has_fields(metadata) {
-            let mut fields = Fields::default();
-            attributes.record(&mut fields);
-            self.begin_part(id, metadata, fields, &context);
+        entered::with(|entered| entered.note_new_span(self.engine, id.into_u64(), metadata));
+        self.shared.hidden_spans.saw_span(metadata);
+        if self.fields_in_use.load(Relaxed) {
+            self.read_fields(attributes, id, context);
         }
     }
 
@@ -167,32 +194,32 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
         }
     }
 
+    #[inline]
     fn on_enter(&self, id: &Id, context: Context<'_, S>) {
-        let has_fields = current::with(|current| {
-            let metadata = current
-                .new_spans
-                .get((self.instance, id.into_u64()))
-                .or_else(|| context.metadata(id))?;
-            let has_fields = self.has_fields(metadata);
-            if has_fields || *metadata.level() <= self.shared.span_level {
-                current.enter(&self.shared.engine, id.into_u64(), Some(metadata));
-            } else {
-                current.running.forget_scope();
-            }
-            Some(has_fields)
+        let is_entered = entered::with(|entered| {
+            let (engine, id) = (self.engine, id.into_u64());
+            entered.new_span(engine, id).is_some_and(|metadata| {
+                *metadata.level() <= self.span_level
+                    && !self.fields_in_use.load(Relaxed)
+                    && entered.try_push(Frame { id, metadata: Some(metadata), engine })
+            })
         });
-        if has_fields == Some(true) {
-            self.enter_part(id, &context);
+        if !is_entered {
+            self.enter(id, context);
         }
     }
 
+    #[inline]
     fn on_exit(&self, id: &Id, _: Context<'_, S>) {
-        current::update(|current| current.exit(&self.shared.engine, id.into_u64()));
+        if !entered::with(|entered| entered.try_pop(self.engine, id.into_u64())) {
+            self.exit(id.into_u64());
+        }
     }
 
+    #[inline]
     fn on_close(&self, id: Id, context: Context<'_, S>) {
         if self.fields_in_use.load(Relaxed) {
-            self.end_part(&id, &context);
+            self.end_part(id, context);
         }
     }
 

@@ -4,6 +4,7 @@ use std::panic::{Location, RefUnwindSafe, UnwindSafe};
 
 use super::current;
 use super::engine::Engine;
+use super::entered::{self, Entered};
 use super::running::Running;
 use super::slot::{Holder, Origin, Scope, Slot};
 use super::slot_pool;
@@ -66,7 +67,7 @@ impl Claim {
         self.rewrite(|engine, running, old| {
             let new = running.holder(engine, old.origin, old.permits, false, old.since);
             // A Layer may call this before another has made the span's ids current.
-            running.forget_scope();
+            entered::with(Entered::forget_scope);
             Holder { asked: old.asked, ..new }
         });
     }

@@ -4,9 +4,9 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use super::engine::Engine;
-use super::running::{Frame, Running};
+use super::entered::{self, Entered, Frame};
+use super::running::Running;
 use super::slot::{Scope, SpanMetadata};
-use super::span_cache::SpanCache;
 use crate::base::thread_local;
 
 thread_local! {
@@ -37,12 +37,16 @@ pub(crate) fn with_unmuted<R>(f: impl FnOnce(&mut Running) -> Option<R>) -> Opti
 /// As [`with`], if a Layer is in effect on this thread.
 #[inline(always)]
 pub(crate) fn with_engine<R>(f: impl FnOnce(&Arc<Engine>, &mut Running) -> Option<R>) -> Option<R> {
-    if !Engine::any_exists() {
-        return None;
-    }
+    if Engine::any_exists() { with_existing_engine(f) } else { None }
+}
+
+/// As [`with_engine`], for a caller that has asked [`Engine::any_exists`] itself.
+#[inline(always)]
+pub(crate) fn with_existing_engine<R>(
+    f: impl FnOnce(&Arc<Engine>, &mut Running) -> Option<R>,
+) -> Option<R> {
     with(|current| {
-        // Inside a span the Layer has already told us who it is.
-        if !current.engine_entered_a_span && !current.find_engine() {
+        if !entered::with(Entered::has_scope) && !current.find_engine() {
             return None;
         }
         f(current.engine.as_ref()?, &mut current.running)
@@ -52,21 +56,23 @@ pub(crate) fn with_engine<R>(f: impl FnOnce(&Arc<Engine>, &mut Running) -> Optio
 /// Runs `poll`, and also gives the outermost span that it entered, if it ran in none itself. That
 /// span names a hold that wraps a whole future, such as a task or a request's handler.
 pub(crate) fn observe_span<R>(poll: impl FnOnce() -> R) -> (R, Option<Scope>) {
-    let is_observing = with(|current| {
-        let wanted = current.running.innermost_engine().is_none() && current.observed.is_none();
-        wanted.then(|| current.observed = Some(Scope::default()))
+    let is_observing = entered::with(|entered| {
+        entered.innermost().is_none() && !entered.is_observed.replace(true)
     });
+    if !is_observing {
+        return (poll(), None);
+    }
     /// Ends the observation on a panic too.
     struct Observation;
     impl Drop for Observation {
         fn drop(&mut self) {
-            with(|current| current.observed.take());
+            entered::with(|entered| entered.is_observed.set(false));
         }
     }
-    let observation = is_observing.map(|()| Observation);
+    update(|current| current.observed = None);
+    let _observation = Observation;
     let result = poll();
-    let scope = observation.as_ref().and_then(|_| with(|current| current.observed));
-    (result, scope.filter(|scope| scope.metadata.is_some()))
+    (result, with(|current| current.observed))
 }
 
 /// Stops tracking on one of waitchain's own threads, where a report could cause a report.
@@ -76,61 +82,37 @@ pub(crate) fn mute_this_thread() {
 
 pub(crate) struct Current {
     engine: Option<Arc<Engine>>,
-    engine_entered_a_span: bool,
     muted: bool,
+    /// What [`observe_span`] has seen.
     observed: Option<Scope>,
-    pub(crate) new_spans: SpanCache,
     pub(crate) running: Running,
 }
 
 impl Current {
     const fn new() -> Self {
-        Self {
-            engine: None,
-            engine_entered_a_span: false,
-            muted: false,
-            observed: None,
-            new_spans: SpanCache::new(),
-            running: Running::new(),
-        }
+        Self { engine: None, muted: false, observed: None, running: Running::new() }
     }
 
-    #[inline]
     pub(crate) fn enter(&mut self, engine: &Arc<Engine>, id: u64, metadata: Option<SpanMetadata>) {
         if self.muted {
             return;
         }
         self.set_engine(engine);
-        self.engine_entered_a_span = true;
-        if self.observed.is_some() && self.running.innermost_engine().is_none() {
-            self.observe_entry(engine, metadata);
+        if entered::with(is_observed_from_outside) {
+            let scope = || Scope { metadata, context: engine.span_context(), ..Scope::default() };
+            self.observed = metadata.is_some().then(scope);
         }
-        self.running.push(Frame { id, metadata, engine: address(engine) });
+        entered::with(|entered| entered.push(Frame { id, metadata, engine: engine.address() }));
     }
 
-    #[inline]
-    pub(crate) fn exit(&mut self, engine: &Arc<Engine>, id: u64) {
-        if !self.running.pop(id, address(engine)) {
-            return;
-        }
-        let innermost = self.running.innermost_engine();
-        self.engine_entered_a_span =
-            innermost.is_some() && innermost == self.engine.as_ref().map(address);
-        if self.observed.is_some() && innermost.is_none() {
-            self.observe_exit(engine);
-        }
-    }
-
-    #[inline(never)]
-    fn observe_entry(&mut self, engine: &Engine, metadata: Option<SpanMetadata>) {
-        self.observed =
-            Some(Scope { metadata, context: engine.span_context(), ..Scope::default() });
-    }
-
-    /// Whether a span's ids show on entry or on exit depends on the order of the layers.
-    #[inline(never)]
-    fn observe_exit(&mut self, engine: &Engine) {
-        if let Some(observed) = &mut self.observed {
+    pub(crate) fn exit(&mut self, engine: &Engine, id: u64) {
+        let leaves_observed = |entered: &Entered| {
+            entered.pop(engine.address(), id) && is_observed_from_outside(entered)
+        };
+        // Whether a span's ids show on entry or on exit depends on the order of the layers.
+        if entered::with(leaves_observed)
+            && let Some(observed) = &mut self.observed
+        {
             observed.context = observed.context.or_else(|| engine.span_context());
         }
     }
@@ -145,11 +127,15 @@ impl Current {
     #[cold]
     fn change_engine(&mut self, engine: &Arc<Engine>) {
         self.engine = Some(Arc::clone(engine));
-        self.running.forget_scope();
+        entered::with(|entered| entered.set_engine(engine.address()));
     }
 
     #[inline(never)]
     fn find_engine(&mut self) -> bool {
+        // Inside a span the Layer has already told us who it is.
+        if entered::with(Entered::is_in_own_span) {
+            return true;
+        }
         !self.muted
             && tracing::dispatcher::get_default(|dispatch| {
                 dispatch
@@ -160,7 +146,6 @@ impl Current {
     }
 }
 
-#[inline]
-fn address(engine: &Arc<Engine>) -> usize {
-    Arc::as_ptr(engine).addr()
+fn is_observed_from_outside(entered: &Entered) -> bool {
+    entered.is_observed.get() && entered.innermost().is_none()
 }

@@ -77,6 +77,12 @@ impl Engine {
         LAYERS.load(Relaxed) != 0
     }
 
+    /// Tells this Layer from the others that a thread may meet.
+    #[inline(always)]
+    pub(crate) fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
     pub(crate) fn refresh_time(&self) {
         self.reporter.process.set_wall_offset(self.timer.refresh());
     }

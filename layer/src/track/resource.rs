@@ -92,7 +92,7 @@ impl Resource {
 
     #[inline(never)]
     fn hold_tracked(&self, ask: Ask) -> Claim {
-        Claim(current::with_engine(|engine, running| {
+        Claim(current::with_existing_engine(|engine, running| {
             let slot = take_slot(engine, running)?;
             slot.write_packed(&running.packed_holder(
                 engine,

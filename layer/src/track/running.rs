@@ -1,83 +1,26 @@
 //! The work that is running on a thread: its task, and the spans that it has entered.
 
 use super::engine::Engine;
-use super::slot::{Holder, Origin, PackedScope, SPANS, Scope, SpanMetadata};
+use super::entered::{self, Entered};
+use super::slot::{Holder, Origin, PackedScope, SPANS, Scope};
 use super::slot_pool::SlotCache;
 use super::work::{Owner, Work, current_task};
 use crate::base::atomic::{AtomicU64, Ordering::Relaxed};
-use crate::base::limits;
 use crate::base::party::Who;
 use crate::base::time::Nanos;
 
 pub(crate) struct Running {
-    frames: Vec<Frame>,
     /// The innermost frames as a hold records them, worked out when first needed.
     scope: PackedScope,
-    has_scope: bool,
     /// Moves on with each wait begun here, and never lags the last precise time read here.
     order: Nanos,
     thread: u64,
     pub(crate) slots: SlotCache,
 }
 
-#[derive(Clone, Copy)]
-pub(super) struct Frame {
-    pub(super) id: u64,
-    /// `None` for a mark, which goes by the name of the span round it.
-    pub(super) metadata: Option<SpanMetadata>,
-    /// Which Layer saw it; dispatchers can nest.
-    pub(super) engine: usize,
-}
-
 impl Running {
     pub(super) const fn new() -> Self {
-        Self {
-            frames: Vec::new(),
-            scope: PackedScope::EMPTY,
-            has_scope: false,
-            order: 0,
-            thread: 0,
-            slots: SlotCache::new(),
-        }
-    }
-
-    #[inline]
-    pub(super) fn push(&mut self, mut frame: Frame) {
-        if self.frames.len() >= limits::ENTERED_SPANS {
-            self.remove_frame(0);
-        }
-        frame.metadata = frame.metadata.or_else(|| self.frames.last()?.metadata);
-        self.frames.push(frame);
-        self.forget_scope();
-    }
-
-    /// `false` if the span was not followed.
-    #[inline]
-    pub(super) fn pop(&mut self, id: u64, engine: usize) -> bool {
-        self.forget_scope();
-        match self.frames.iter().rposition(|frame| frame.id == id && frame.engine == engine) {
-            Some(index) if index + 1 == self.frames.len() => self.frames.truncate(index),
-            Some(index) => self.remove_frame(index),
-            None => return false,
-        }
-        true
-    }
-
-    /// For spans that are left out of order, or entered across an await and never left here.
-    #[cold]
-    fn remove_frame(&mut self, index: usize) {
-        self.frames.remove(index);
-    }
-
-    #[inline]
-    pub(super) fn innermost_engine(&self) -> Option<usize> {
-        self.frames.last().map(|frame| frame.engine)
-    }
-
-    /// The running span's ids may have changed.
-    #[inline]
-    pub(crate) fn forget_scope(&mut self) {
-        self.has_scope = false;
+        Self { scope: PackedScope::EMPTY, order: 0, thread: 0, slots: SlotCache::new() }
     }
 
     #[inline]
@@ -87,7 +30,7 @@ impl Running {
 
     pub(crate) fn work(&mut self) -> Work {
         let mut work = Work { task: self.task(), ..Work::default() };
-        self.frames.iter().for_each(|frame| work.path.push(frame.id));
+        entered::with(|entered| entered.frames().for_each(|frame| work.path.push(frame.id)));
         work
     }
 
@@ -104,7 +47,10 @@ impl Running {
 
     /// The running work, as the owner of something that it was handed.
     pub(crate) fn owner(&mut self) -> Owner {
-        Owner { task: self.task(), span: self.frames.last().map_or(0, |frame| frame.id) }
+        Owner {
+            task: self.task(),
+            span: entered::with(Entered::innermost).map_or(0, |frame| frame.id),
+        }
     }
 
     /// The running work, as the holder of something that it takes at `since`.
@@ -158,7 +104,8 @@ impl Running {
                 if has_no_name_of_its_own { taker } else { self.who(engine, holder.origin) },
             );
         }
-        let entered = |span: &u64| self.frames.iter().rfind(|frame| frame.id == *span).copied();
+        let entered =
+            |&span: &u64| entered::with(|entered| entered.frames().rfind(|frame| frame.id == span));
         let Some(frame) = holder.scope.spans.iter().find_map(entered) else {
             return (Owner { span: 0, ..here }, taker);
         };
@@ -184,7 +131,7 @@ impl Running {
 
     #[inline(always)]
     fn scope(&mut self, engine: &Engine) -> &PackedScope {
-        if !self.has_scope {
+        if !entered::with(Entered::has_scope) {
             self.work_out_scope(engine);
         }
         &self.scope
@@ -193,19 +140,21 @@ impl Running {
     #[inline(never)]
     fn work_out_scope(&mut self, engine: &Engine) {
         let mut spans = [0; SPANS];
-        for (span, frame) in spans.iter_mut().zip(self.frames.iter().rev()) {
-            *span = frame.id;
-        }
+        let innermost = entered::with(|entered| {
+            for (span, frame) in spans.iter_mut().zip(entered.frames().rev()) {
+                *span = frame.id;
+            }
+            entered.innermost()
+        });
         // Outside spans and tasks the thread may be ending, and another crate's thread-locals gone.
-        let context = (!self.frames.is_empty() || current_task().is_some())
+        let context = (innermost.is_some() || current_task().is_some())
             .then(|| engine.span_context())
             .flatten();
-        let metadata = self.frames.last().and_then(|frame| frame.metadata);
+        let metadata = innermost.and_then(|frame| frame.metadata);
         let serial = next_serial(self.scope.serial);
         self.scope = PackedScope::new(&Scope { spans, metadata, context });
         self.scope.serial = serial;
-        // With no span there is no exit to tell us that it has changed.
-        self.has_scope = !self.frames.is_empty();
+        entered::with(Entered::keep_scope);
     }
 
     #[cold]

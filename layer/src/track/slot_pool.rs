@@ -45,24 +45,40 @@ pub(crate) fn return_to_pool(slot: &'static Slot) {
 }
 
 /// One thread's free slots.
-pub(crate) struct SlotCache(Vec<&'static Slot>);
+pub(crate) struct SlotCache {
+    /// The one freed last. Most holds end before the next begins, and never get past it.
+    spare: Option<&'static Slot>,
+    rest: Vec<&'static Slot>,
+}
 
 impl SlotCache {
     pub(crate) const fn new() -> Self {
-        Self(Vec::new())
+        Self { spare: None, rest: Vec::new() }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn take(&mut self) -> Option<&'static Slot> {
-        self.0.pop().or_else(|| self.refill())
+        self.spare.take().or_else(|| self.take_other())
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn put(&mut self, slot: &'static Slot) {
-        if self.0.len() >= 2 * BATCH {
+        if let Some(other) = self.spare.replace(slot) {
+            self.put_other(other);
+        }
+    }
+
+    #[inline(never)]
+    fn take_other(&mut self) -> Option<&'static Slot> {
+        self.rest.pop().or_else(|| self.refill())
+    }
+
+    #[inline(never)]
+    fn put_other(&mut self, slot: &'static Slot) {
+        if self.rest.len() >= 2 * BATCH {
             self.spill();
         }
-        self.0.push(slot);
+        self.rest.push(slot);
     }
 
     #[cold]
@@ -76,19 +92,19 @@ impl SlotCache {
             pool.chunks += 1;
         }
         let rest = pool.free.len().saturating_sub(BATCH);
-        self.0.reserve(2 * BATCH);
-        self.0.extend(pool.free.drain(rest..));
-        self.0.pop()
+        self.rest.reserve(2 * BATCH);
+        self.rest.extend(pool.free.drain(rest..));
+        self.rest.pop()
     }
 
     #[cold]
     fn spill(&mut self) {
-        pool().free.extend(self.0.drain(BATCH..));
+        pool().free.extend(self.rest.drain(BATCH..));
     }
 }
 
 impl Drop for SlotCache {
     fn drop(&mut self) {
-        pool().free.append(&mut self.0);
+        pool().free.extend(self.rest.drain(..).chain(self.spare));
     }
 }

@@ -1,0 +1,165 @@
+//! The spans that this thread has entered.
+//!
+//! Every poll of an instrumented future comes through here twice, so it is kept apart from the rest
+//! of the thread's record: with no destructor and nothing to borrow, reaching it costs nothing.
+
+use std::cell::Cell;
+
+use super::slot::SpanMetadata;
+use crate::base::{limits, thread_local};
+
+const NEW_SPANS: usize = 32;
+
+thread_local! {
+    static ENTERED: Entered = const { Entered::new() };
+}
+
+/// Gives the default on a platform where the thread's ending has put it out of reach.
+#[inline(always)]
+pub(crate) fn with<R: Default>(f: impl FnOnce(&Entered) -> R) -> R {
+    ENTERED.try_with(f).unwrap_or_default()
+}
+
+pub(crate) struct Entered {
+    /// Outermost first.
+    frames: [Cell<Frame>; limits::ENTERED_SPANS],
+    len: Cell<usize>,
+    /// The running work's scope was worked out in a span of the Layer in effect, and no span has
+    /// been entered or left since.
+    has_scope: Cell<bool>,
+    /// The Layer in effect on this thread; zero if none is.
+    engine: Cell<usize>,
+    /// Somebody wants to know of the outermost span as it is entered and left.
+    pub(super) is_observed: Cell<bool>,
+    /// That Layer's latest spans from this thread, which spares a lookup in the registry. It gives
+    /// out an id again only on the thread that first had it, so no entry goes stale.
+    new_spans: [Cell<(u64, Option<SpanMetadata>)>; NEW_SPANS],
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Frame {
+    pub(crate) id: u64,
+    /// `None` for a mark with no span round it.
+    pub(crate) metadata: Option<SpanMetadata>,
+    /// The address of the engine that saw it; dispatchers can nest.
+    pub(crate) engine: usize,
+}
+
+impl Entered {
+    const fn new() -> Self {
+        Self {
+            frames: [const { Cell::new(Frame { id: 0, metadata: None, engine: 0 }) };
+                limits::ENTERED_SPANS],
+            len: Cell::new(0),
+            has_scope: Cell::new(false),
+            engine: Cell::new(0),
+            is_observed: Cell::new(false),
+            new_spans: [const { Cell::new((0, None)) }; NEW_SPANS],
+        }
+    }
+
+    pub(super) fn set_engine(&self, engine: usize) {
+        self.engine.set(engine);
+        self.new_spans.iter().for_each(|entry| entry.set((0, None)));
+        self.forget_scope();
+    }
+
+    #[inline(always)]
+    pub(super) fn is_in_own_span(&self) -> bool {
+        self.innermost().is_some_and(|span| span.engine == self.engine.get())
+    }
+
+    #[inline(always)]
+    pub(super) fn has_scope(&self) -> bool {
+        self.has_scope.get()
+    }
+
+    /// With no span there is no exit to tell us that the scope has changed, so it is not kept.
+    pub(super) fn keep_scope(&self) {
+        self.has_scope.set(self.is_in_own_span());
+    }
+
+    /// The running span's ids may have changed.
+    #[inline(always)]
+    pub(crate) fn forget_scope(&self) {
+        self.has_scope.set(false);
+    }
+
+    #[inline(always)]
+    pub(crate) fn note_new_span(&self, engine: usize, id: u64, metadata: SpanMetadata) {
+        if engine == self.engine.get() {
+            self.new_spans[id as usize % NEW_SPANS].set((id, Some(metadata)));
+        }
+    }
+
+    /// Only a span of the Layer in effect is found.
+    #[inline(always)]
+    pub(crate) fn new_span(&self, engine: usize, id: u64) -> Option<SpanMetadata> {
+        let (known, metadata) = self.new_spans[id as usize % NEW_SPANS].get();
+        metadata.filter(|_| known == id && engine == self.engine.get())
+    }
+
+    /// Enters a span of the Layer in effect. `false` if that takes more than a push.
+    #[inline(always)]
+    pub(crate) fn try_push(&self, frame: Frame) -> bool {
+        let len = self.len.get();
+        let is_usual = len < self.frames.len() && !(self.is_observed.get() && len == 0);
+        if is_usual {
+            self.put(len, frame);
+        }
+        is_usual
+    }
+
+    /// Leaves the innermost span. `false` if it is another, or if that takes more than a pop.
+    #[inline(always)]
+    pub(crate) fn try_pop(&self, engine: usize, id: u64) -> bool {
+        let rest = self.len.get().wrapping_sub(1);
+        let is_usual = self.innermost().is_some_and(|last| last.id == id && last.engine == engine)
+            && !(self.is_observed.get() && rest == 0);
+        if is_usual {
+            self.len.set(rest);
+            self.forget_scope();
+        }
+        is_usual
+    }
+
+    pub(super) fn push(&self, mut frame: Frame) {
+        if self.len.get() == self.frames.len() {
+            self.remove(0);
+        }
+        // A mark goes by the name of the span round it.
+        frame.metadata = frame.metadata.or_else(|| self.innermost()?.metadata);
+        self.put(self.len.get(), frame);
+    }
+
+    /// Spans may be left in any order. `false` if this one was not followed.
+    pub(super) fn pop(&self, engine: usize, id: u64) -> bool {
+        self.forget_scope();
+        let index = self.frames().rposition(|frame| frame.id == id && frame.engine == engine);
+        index.map(|index| self.remove(index)).is_some()
+    }
+
+    #[inline(always)]
+    pub(super) fn innermost(&self) -> Option<Frame> {
+        self.frames.get(self.len.get().wrapping_sub(1)).map(Cell::get)
+    }
+
+    #[inline(always)]
+    pub(super) fn frames(&self) -> impl DoubleEndedIterator<Item = Frame> + ExactSizeIterator {
+        self.frames.iter().take(self.len.get()).map(Cell::get)
+    }
+
+    #[inline(always)]
+    fn put(&self, index: usize, frame: Frame) {
+        self.frames[index].set(frame);
+        self.len.set(index + 1);
+        self.forget_scope();
+    }
+
+    fn remove(&self, index: usize) {
+        for pair in self.frames[index..self.len.get()].windows(2) {
+            pair[0].set(pair[1].get());
+        }
+        self.len.set(self.len.get() - 1);
+    }
+}
