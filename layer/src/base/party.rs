@@ -38,6 +38,8 @@ impl Node {
 /// The ids of a span in a distributed trace, as W3C Trace Context defines them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
+// It is copied at every wait and hand-off, and unaligned ids stall those copies.
+#[repr(C, align(8))]
 pub struct SpanContext {
     /// The trace's id.
     pub trace_id: [u8; 16],

@@ -141,8 +141,7 @@ impl SpanResources {
         let has_holder = |ended: &Ended| matches!(&ended.cause, Cause::Queue(turns) if turns.live().next().is_some());
         let if_cancelled = is_long.then(|| waiting.read_live(now)).filter(has_holder);
         let is_heard = waiting.has_audience();
-        let handed_off = (waiting.leave_granted(place, now, is_heard, None))
-            .map(|(during, turns)| waiting.wait.until(during.end, Cause::Queue(turns)));
+        let handed_off = waiting.leave_granted(place, now, is_heard);
         // With no hand-off, the time went to connecting, or to a holder in another process.
         let unexplained = || waiting.wait.until(now, Cause::Unknown);
         let Some(if_cancelled) = if_cancelled else {

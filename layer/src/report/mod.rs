@@ -16,7 +16,7 @@ use crate::base::party::Who;
 use crate::base::time::{Interval, Nanos};
 use crate::chain::{Chain, Cycle, Heading, Outcome};
 use crate::trail::blame::Verdict;
-use crate::trail::evidence::{Cause, Ended, Turns};
+use crate::trail::evidence::{Cause, Ended, Plain};
 use counters::{DropCause, Losses};
 use outbox::Outbox;
 use process::Process;
@@ -78,8 +78,9 @@ impl Reporter {
         let deserves_report = is_open || case.follows_stall || waited >= self.policy.min_wait;
         if !deserves_report
             && let Cause::Queue(turns) = &case.wait.cause
-            && self.count_if_simple(turns, case.wait.during, case.now, case.outcome, tally)
+            && let Some(plain) = turns.plain(case.wait.during)
         {
+            self.count_plain(&plain, case.wait.during, case.now, case.outcome, tally);
             return None;
         }
 
@@ -135,41 +136,28 @@ impl Reporter {
         Some(verdict)
     }
 
-    /// Counts a wait without building its trail, if it is short and its holders waited for nothing.
+    /// Counts a wait that is too short to report, without building its trail.
     #[inline]
-    pub(crate) fn count_if_simple(
+    pub(crate) fn count_plain(
         &self,
-        turns: &Turns,
+        plain: &Plain,
         during: Interval,
         now: Nanos,
         outcome: Outcome,
         tally: &Tally,
-    ) -> bool {
-        let waited = now - during.start;
-        if waited >= self.policy.min_wait
-            || turns.holds.iter().any(|hold| hold.still_held || !hold.waits.is_empty())
-        {
-            return false;
-        }
-        let Some(hold) = turns.longest_ended(during) else { return false };
+    ) {
         let service = self.process.node.service();
-        let has_culprit = !turns.is_convoy(during) && !resumed_late(during, now);
+        let has_culprit = !plain.is_convoy && !resumed_late(during, now);
+        let site = plain.site.map(|site| (site.file, site.line));
         let sample = Sample {
             outcome,
-            waited: Some(waited),
+            waited: Some(now - during.start),
             length: 1,
             too_long: false,
             root_service: service,
-            culprit: has_culprit.then(|| {
-                (
-                    service,
-                    hold.holder.span_name,
-                    hold.holder.site.map(|site| (site.file, site.line)),
-                )
-            }),
+            culprit: has_culprit.then_some((service, plain.span_name, site)),
         };
         self.tallies.count(tally, &sample);
-        true
     }
 
     /// How many like it were skipped, if the rate limit lets this report through.

@@ -82,9 +82,11 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> Layer<S> {
         if !has_fields && *metadata.level() > self.span_level {
             return entered::with(Entered::forget_scope);
         }
-        let is_followed = current::update(|current| {
-            current.enter(&self.shared.engine, id.into_u64(), Some(metadata))
-        });
+        let frame = Frame { id: id.into_u64(), metadata: Some(metadata), engine: self.engine };
+        let is_followed = entered::with(|entered| entered.try_push(frame))
+            || current::update(|current| {
+                current.enter(&self.shared.engine, frame.id, frame.metadata)
+            });
         if is_followed && has_fields {
             self.enter_part(id, &context);
         }

@@ -99,11 +99,13 @@ impl Entered {
         metadata.filter(|_| known == id && engine == self.engine.get())
     }
 
-    /// Enters a span of the Layer in effect. `false` if that takes more than a push.
+    /// Enters a span. `false` if that takes more than a push.
     #[inline(always)]
     pub(crate) fn try_push(&self, frame: Frame) -> bool {
         let len = self.len.get();
-        let is_usual = len < self.frames.len() && !(self.is_observed.get() && len == 0);
+        let is_usual = frame.engine == self.engine.get()
+            && len < self.frames.len()
+            && !(self.is_observed.get() && len == 0);
         if is_usual {
             self.put(len, frame);
         }

@@ -60,7 +60,7 @@ pub(crate) enum Mark {
 
 impl OpenWait {
     /// A wait that the running work begins now.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn new(engine: &Engine, running: &mut Running, who: Who, target: Target) -> Self {
         let start = engine.timer.now();
         Self {
@@ -128,6 +128,7 @@ impl OpenWait {
     }
 
     /// Calls `f` with the totals that the wait counts towards.
+    #[inline]
     pub(crate) fn with_tally<R>(&self, reporter: &Reporter, f: impl FnOnce(&Tally) -> R) -> R {
         match self.place().and_then(|place| place.queue.tally(reporter)) {
             Some(tally) => f(tally),

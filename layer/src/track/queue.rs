@@ -22,7 +22,7 @@ use crate::base::time::{Interval, LONG_AGO, Nanos};
 use crate::report::Reporter;
 use crate::report::tally::Tally;
 use crate::trail::Kind;
-use crate::trail::evidence::{Ended, Handoff, Releases, Turns};
+use crate::trail::evidence::{Ended, Handoff, Plain, Releases, Turns};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Shape {
@@ -117,13 +117,16 @@ impl Queue {
         self.shape != Shape::Permits
     }
 
+    #[inline]
     pub(crate) fn tally(&self, reporter: &Reporter) -> Option<&Tally> {
-        let instance = reporter.process.node.instance;
-        if self.tally.get().is_none() {
-            let _ = self.tally.set((instance, reporter.tallies.of(&self.name)));
-        }
-        let (owner, tally) = self.tally.get()?;
-        (*owner == instance).then_some(tally)
+        let (owner, tally) = self.tally.get().unwrap_or_else(|| self.first_tally(reporter));
+        (*owner == reporter.process.node.instance).then_some(tally)
+    }
+
+    #[cold]
+    fn first_tally(&self, reporter: &Reporter) -> &(u64, Arc<Tally>) {
+        let tally = (reporter.process.node.instance, reporter.tallies.of(&self.name));
+        self.tally.get_or_init(|| tally)
     }
 
     /// Queues the wait that `open` makes of its place. `None` if another Layer's waiters are here.
@@ -180,7 +183,7 @@ impl Queue {
 
     /// Records a hand-off for the present waiters. `release` is `None` when permits appear from
     /// nowhere, or from a holder that is not known.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn hand_off(&self, release: Option<Release>) {
         let mut state = self.state.lock();
         let state = &mut *state;
@@ -217,13 +220,21 @@ impl Queue {
 }
 
 impl State {
+    #[inline]
     pub(crate) fn add_holder(&mut self, lease: Lease) {
+        // Where holders take turns, the last has just gone.
+        self.holders.pop_if(|last| !last.is_current());
         if self.holders.len() >= self.purge_holders_at {
-            self.purge_holders();
-            self.purge_holders_at = 2 * self.holders.len() + 8;
-            self.holders.shrink_to(self.purge_holders_at);
+            self.make_room_for_holders();
         }
         self.holders.push(lease);
+    }
+
+    #[cold]
+    fn make_room_for_holders(&mut self) {
+        self.purge_holders();
+        self.purge_holders_at = 2 * self.holders.len() + 8;
+        self.holders.shrink_to(self.purge_holders_at);
     }
 
     fn purge_holders(&mut self) {
@@ -255,6 +266,15 @@ impl State {
             self.barriers.pick(place.releases_before, window, for_later_waiters, &mut turns);
         }
         turns
+    }
+
+    /// As [`Turns::plain`], where that needs no [`turns`](Self::turns).
+    #[inline]
+    pub(crate) fn plain_turn(&self, place: &Place, window: Interval) -> Option<Plain> {
+        if place.permits > 1 || !self.barriers.is_empty() {
+            return None;
+        }
+        Plain::of(self.ended.longest(place.releases_before, window)?, self.releases, window)
     }
 
     /// When the resource was last handed off, if that was during the wait at `place`.

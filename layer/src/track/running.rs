@@ -28,6 +28,7 @@ impl Running {
         current_task().unwrap_or_else(|| self.thread())
     }
 
+    #[inline(always)]
     pub(crate) fn work(&mut self) -> Work {
         let mut work = Work { task: self.task(), ..Work::default() };
         entered::with(|entered| entered.frames().for_each(|frame| work.path.push(frame.id)));
@@ -46,6 +47,7 @@ impl Running {
     }
 
     /// The running work, as the owner of something that it was handed.
+    #[inline]
     pub(crate) fn owner(&mut self) -> Owner {
         Owner {
             task: self.task(),
@@ -91,12 +93,18 @@ impl Running {
 
     /// Whose hold it was, now that the running work ends it. A guard that left the helper which
     /// took it belongs to the caller; one that moved belongs to the work that drops it.
+    #[inline(always)]
     pub(crate) fn owner_of(&mut self, engine: &Engine, holder: &Holder) -> (Owner, Who) {
-        let taker = holder.who();
         let here = self.owner();
         if (here.task, here.span) == (holder.task, holder.scope.spans[0]) {
-            return (here, taker);
+            return (here, holder.who());
         }
+        self.owner_elsewhere(engine, *holder, here)
+    }
+
+    #[inline(never)]
+    fn owner_elsewhere(&mut self, engine: &Engine, holder: Holder, here: Owner) -> (Owner, Who) {
+        let taker = holder.who();
         if here.task != holder.task || holder.movable {
             let has_no_name_of_its_own = here.task == holder.task && here.span == 0;
             return (

@@ -72,6 +72,7 @@ impl Holder {
         (Owner { task: self.task, span: self.scope.spans[0] }, self.who())
     }
 
+    #[inline(always)]
     pub(crate) fn who(&self) -> Who {
         Who {
             span_name: self.scope.metadata.map(Metadata::name),
@@ -245,6 +246,7 @@ impl Slot {
     }
 
     /// Whole only for the lessee; others go through a [`Lease`].
+    #[inline(always)]
     pub(crate) fn read(&self) -> Option<Holder> {
         let flags = self.permits_and_flags.load(Relaxed);
         let scope = PackedScope {

@@ -39,8 +39,18 @@ impl EndedHolds {
         self.0.clear();
     }
 
-    /// Adds the hold that covers most of `window`, among those after `releases_before`. With
-    /// `for_later_waiters` it also adds the next best, for a wait above that began later.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The hold that covers most of `window`, among those after `releases_before`.
+    #[inline]
+    pub(crate) fn longest(&self, releases_before: u64, window: Interval) -> Option<&Handoff> {
+        Some(&self.longest_and_later(releases_before, window).first()?.1)
+    }
+
+    /// Adds the [longest](Self::longest) hold. With `for_later_waiters` it also adds the next best,
+    /// for a wait above that began later.
     pub(crate) fn pick(
         &self,
         releases_before: u64,
@@ -48,20 +58,36 @@ impl EndedHolds {
         for_later_waiters: bool,
         turns: &mut Turns,
     ) {
-        let during = &self.0[self.0.partition_point(|(release, _)| *release <= releases_before)..];
-        let Some(best) =
-            (0..during.len()).max_by_key(|&index| during[index].1.during.within(window).len())
-        else {
+        let [(_, best), later @ ..] = self.longest_and_later(releases_before, window) else {
             return;
         };
-        turns.holds.push(Arc::clone(&during[best].1));
+        turns.holds.push(Arc::clone(best));
         if !for_later_waiters {
             return;
         }
-        let later = &during[best + 1..];
-        turns.holds.extend(later.iter().take(RUNNERS_UP).map(|(_, hold)| Arc::clone(hold)));
-        if later.len() > RUNNERS_UP {
-            turns.holds.extend(during.last().map(|(_, hold)| Arc::clone(hold)));
+        for (_, hold) in later.iter().take(RUNNERS_UP) {
+            turns.holds.push(Arc::clone(hold));
         }
+        if let Some((_, last)) = later.last().filter(|_| later.len() > RUNNERS_UP) {
+            turns.holds.push(Arc::clone(last));
+        }
+    }
+
+    #[inline]
+    fn longest_and_later(&self, releases_before: u64, window: Interval) -> &[(u64, Arc<Handoff>)] {
+        let (mut start, mut most) = (self.0.len(), -1);
+        let during =
+            self.0.iter().enumerate().filter(|(_, (release, _))| *release > releases_before);
+        for (index, (_, hold)) in during {
+            // They only get shorter, and a tie goes to the later.
+            if hold.during.len() < most {
+                break;
+            }
+            let covered = hold.during.within(window).len();
+            if covered >= most {
+                (start, most) = (index, covered);
+            }
+        }
+        &self.0[start..]
     }
 }

@@ -7,6 +7,7 @@ use super::current;
 use super::engine::Engine;
 use super::live::Walk;
 use super::open_wait::{Mark, OpenWait, Place, Target};
+use super::queue::State;
 use super::running::Running;
 use super::slot::{Origin, Slot};
 use super::work::current_task;
@@ -15,7 +16,7 @@ use crate::base::limits;
 use crate::base::time::{Interval, Nanos};
 use crate::chain::Outcome;
 use crate::report::Case;
-use crate::trail::evidence::{Cause, Ended, Turns};
+use crate::trail::evidence::{Cause, Ended};
 
 /// An open wait; empty where no Layer is in effect. Dropping it cancels the wait.
 #[derive(Default)]
@@ -121,36 +122,44 @@ impl Registered {
     pub(crate) fn granted(self, now: Nanos, slot: Option<&Slot>) {
         let Some(place) = self.wait.place() else { return self.cancel() };
         let (reporter, is_heard) = (&self.engine.reporter, self.has_audience());
-        let Some((during, turns)) = self.leave_granted(place, now, is_heard, slot) else {
-            return self.close(None, now);
-        };
-        // The commonest wait is short, and nothing else needs its evidence.
-        let is_counted = !is_heard
+        let is_brief = now - self.wait.start < reporter.policy.min_wait
             && self.wait.is_reportable()
-            && !self.wait.is(Mark::StallReported)
-            && self.wait.with_tally(reporter, |tally| {
-                reporter.count_if_simple(&turns, during, now, Outcome::Granted, tally)
-            });
-        if is_counted {
-            return self.close(None, now);
-        }
-        let ended = self.wait.until(during.end, Cause::Queue(turns));
-        self.conclude(Some(ended), is_heard, Outcome::Granted, now);
+            && !self.wait.is(Mark::StallReported);
+        let mut state = place.queue.state.lock();
+        let during = self.take_turn(&mut state, place, now, slot);
+        // The commonest wait is brief, and its holder waited for nothing.
+        let plain = during.filter(|_| is_brief).and_then(|during| state.plain_turn(place, during));
+        let to_explain = during.filter(|_| is_heard || plain.is_none());
+        let ended = self.leave(&mut state, place, to_explain, is_heard);
+        drop(state);
+        let Some((plain, during)) = plain.zip(during) else {
+            return self.conclude(ended, is_heard, Outcome::Granted, now);
+        };
+        self.wait.with_tally(reporter, |tally| {
+            reporter.count_plain(&plain, during, now, Outcome::Granted, tally);
+        });
+        self.close(ended, now);
     }
 
-    /// Leaves the queue, and gives the wait up to its hand-off with the holds in it. `None` if
-    /// nothing was handed off: tokio's cooperative scheduling also makes a lock's future wait.
-    #[inline]
-    pub(crate) fn leave_granted(
+    /// Leaves the queue, and gives the wait up to its hand-off, if there was one.
+    pub(crate) fn leave_granted(&self, place: &Place, now: Nanos, is_heard: bool) -> Option<Ended> {
+        let mut state = place.queue.state.lock();
+        let during = self.take_turn(&mut state, place, now, None);
+        self.leave(&mut state, place, during, is_heard)
+    }
+
+    /// Makes a holder of the waiter, and gives the wait up to its hand-off. `None` if nothing was
+    /// handed off: tokio's cooperative scheduling also makes a lock's future wait.
+    #[inline(always)]
+    fn take_turn(
         &self,
+        state: &mut State,
         place: &Place,
         now: Nanos,
-        is_heard: bool,
         slot: Option<&Slot>,
-    ) -> Option<(Interval, Turns)> {
+    ) -> Option<Interval> {
         // Before its hold shows, or it would seem to wait for itself.
         self.wait.end();
-        let mut state = place.queue.state.lock();
         let during = state
             .last_release_during(place)
             .map(|end| Interval::new(self.wait.start, end.min(now).max(self.wait.start)));
@@ -159,16 +168,29 @@ impl Registered {
             during.inspect(|&during| slot.set_wait(during));
             state.add_holder(slot.lease());
         }
-        let handed_off =
-            during.map(|during| (during, state.turns(&self.wait, place, during.end, is_heard)));
-        place.queue.leave(&mut state, place);
-        if let Some((during, turns)) = handed_off.as_ref().filter(|_| place.permits > 1) {
-            state.barrier_granted(
-                &self.wait,
-                self.wait.until(during.end, Cause::Queue(turns.clone())),
-            );
+        during
+    }
+
+    /// Leaves the queue, with the evidence of the holds `during` the wait if that is given.
+    #[inline(always)]
+    fn leave(
+        &self,
+        state: &mut State,
+        place: &Place,
+        during: Option<Interval>,
+        is_heard: bool,
+    ) -> Option<Ended> {
+        let Some(during) = during else {
+            place.queue.leave(state, place);
+            return None;
+        };
+        let turns = state.turns(&self.wait, place, during.end, is_heard);
+        place.queue.leave(state, place);
+        let ended = self.wait.until(during.end, Cause::Queue(turns));
+        if place.permits > 1 {
+            state.barrier_granted(&self.wait, ended.clone());
         }
-        handed_off
+        Some(ended)
     }
 
     /// The evidence of a wait that gets no hand-off, read from the live holders.

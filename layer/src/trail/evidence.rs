@@ -33,6 +33,10 @@ impl Handoff {
         let waits = queued.waits.iter().chain(&self.waits).cloned().collect();
         Self { during, waits, ..*self }
     }
+
+    fn is_under_half_of(&self, window: Interval) -> bool {
+        self.during.within(window).len() * 2 < window.len()
+    }
 }
 
 /// A wait's task, and its order there.
@@ -107,7 +111,31 @@ impl Default for Releases {
     }
 }
 
+/// All that the metrics need of a wait whose holder waited for nothing.
+pub(crate) struct Plain {
+    pub(crate) span_name: Option<&'static str>,
+    pub(crate) site: Option<Site>,
+    pub(crate) is_convoy: bool,
+}
+
+impl Plain {
+    /// `longest` is the hold that covers most of `window`, and no hold is live.
+    #[inline]
+    pub(crate) fn of(longest: &Handoff, releases: Releases, window: Interval) -> Option<Self> {
+        longest.waits.is_empty().then(|| Self {
+            span_name: longest.holder.span_name,
+            site: longest.holder.site,
+            is_convoy: releases.previous > window.start && longest.is_under_half_of(window),
+        })
+    }
+}
+
 impl Turns {
+    pub(crate) fn plain(&self, window: Interval) -> Option<Plain> {
+        let longest = self.longest_ended(window).filter(|_| self.live().next().is_none())?;
+        Plain::of(longest, self.releases, window)
+    }
+
     /// The ended hold that covers most of `window`, unless a live one covers as much and there is
     /// no convoy for it to stand for.
     pub(crate) fn longest_ended(&self, window: Interval) -> Option<&Handoff> {
@@ -130,6 +158,6 @@ impl Turns {
             .filter(|&at| at > window.start)
             .count();
         ended + self.live().count() > 1
-            && self.holds.iter().all(|hold| hold.during.within(window).len() * 2 < window.len())
+            && self.holds.iter().all(|hold| hold.is_under_half_of(window))
     }
 }
