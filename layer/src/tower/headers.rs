@@ -23,7 +23,10 @@ pub(super) struct Taken {
 
 /// Removes our headers from a request.
 pub(super) fn take(headers: &mut HeaderMap) -> Taken {
-    let mut taken = Taken { ask: take_stamp(headers), token: headers.remove(TOKEN) };
+    let mut taken = Taken { ask: take_stamp(headers), token: remove(headers, TOKEN) };
+    if !has(headers, &SAME_ORIGIN_TOKEN) {
+        return taken;
+    }
     let shared = headers.get_all(SAME_ORIGIN_TOKEN);
     if let Some(token) = shared.iter().find(|value| Token::is_one(value)).cloned() {
         let others: Vec<_> = shared.iter().filter(|value| !Token::is_one(value)).cloned().collect();
@@ -36,7 +39,18 @@ pub(super) fn take(headers: &mut HeaderMap) -> Taken {
 
 /// Removes every stamp, and gives the first.
 pub(super) fn take_stamp(headers: &mut HeaderMap) -> Option<HeaderValue> {
-    headers.remove(STAMP)
+    remove(headers, STAMP)
+}
+
+#[inline(always)]
+fn remove(headers: &mut HeaderMap, name: HeaderName) -> Option<HeaderValue> {
+    has(headers, &name).then(|| headers.remove(name))?
+}
+
+/// Most names that we look for are absent, and to pass a few headers costs less than to hash one.
+#[inline(always)]
+fn has(headers: &HeaderMap, name: &HeaderName) -> bool {
+    headers.keys().any(|key| key == name)
 }
 
 /// Adds the ask for a stamp: `stamp`, or else the empty one.

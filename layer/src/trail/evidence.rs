@@ -34,6 +34,11 @@ impl Handoff {
         Self { during, waits, ..*self }
     }
 
+    /// An upper bound on the hops that it makes, its own included.
+    pub(super) fn weight(&self) -> usize {
+        1 + self.waits.iter().map(|wait| wait.weight).sum::<usize>()
+    }
+
     fn is_under_half_of(&self, window: Interval) -> bool {
         self.during.within(window).len() * 2 < window.len()
     }
@@ -64,10 +69,8 @@ impl Ended {
         during: Interval,
         cause: Cause,
     ) -> Self {
-        let behind =
-            |hold: &Arc<Handoff>| 1 + hold.waits.iter().map(|wait| wait.weight).sum::<usize>();
         let weight = match &cause {
-            Cause::Queue(turns) => turns.holds.iter().map(behind).sum(),
+            Cause::Queue(turns) => turns.holds.iter().map(|hold| hold.weight()).sum(),
             Cause::Explained(trail) => trail.links.len(),
             Cause::Unknown | Cause::Unexplored | Cause::Peer(_) => 1,
         };

@@ -18,7 +18,7 @@ pub(crate) struct Here<'a> {
 impl Here<'_> {
     /// The trail behind `wait`.
     pub(crate) fn explain_wait(self, wait: &Ended) -> Trail {
-        let mut explainer = Explainer::new(self);
+        let mut explainer = Explainer::new(self, wait.weight);
         explainer.add_wait(wait, Above { bounds: wait.during, ..Above::NOTHING });
         explainer.finish()
     }
@@ -26,7 +26,7 @@ impl Here<'_> {
     /// The trail behind `hold`, for a waiter in another process. That waiter will clip the cells,
     /// and will know whether the hold is a relay.
     pub(crate) fn explain_hold(self, hold: &Handoff) -> Trail {
-        let mut explainer = Explainer::new(self);
+        let mut explainer = Explainer::new(self, hold.weight());
         let link = Link {
             level: 1,
             kind: Kind::Relay,
@@ -80,8 +80,10 @@ struct Explainer<'a> {
 }
 
 impl<'a> Explainer<'a> {
-    fn new(here: Here<'a>) -> Self {
-        Self { here, trail: Trail::default(), too_early: Vec::new(), path: Vec::new() }
+    fn new(here: Here<'a>, most_hops: usize) -> Self {
+        // A Vec starts with room for four. Most trails are shorter, and a hop is large.
+        let trail = Trail { links: Vec::with_capacity(most_hops.min(4)), ..Trail::default() };
+        Self { here, trail, too_early: Vec::new(), path: Vec::new() }
     }
 
     fn finish(mut self) -> Trail {
