@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use expect_test::expect;
-use waitchain::sync::Mutex;
-use waitchain::{Builder, DropCause, Outcome};
+use waitchain::sync::{Mutex, Semaphore};
+use waitchain::{Builder, DropCause, Hold, Outcome};
 
-use crate::harness::{Process, ms, mutex, sleep, task};
+use crate::harness::{HOUR_MS, Process, ms, mutex, sleep, task};
 
 fn contend(lock: &Arc<Mutex<()>>, at: u64, millis: u64) {
     task!("holder" at at, [lock], {
@@ -145,4 +145,40 @@ async fn a_snapshot_is_json_too() {
     contend(&mutex("ca\"che"), 0, 3000);
     sleep(1001).await;
     expect![[r#"{"omitted":0,"waits":[{"blockers":[{"held_ms":1001.0,"may_have_moved":false,"party":{"call_site":"@holder","operation":"holder","service":"app","trace_id":null},"queued":false}],"resource":"ca\"che","waited_ms":1000.0,"waiter":{"call_site":"@waiter","operation":"waiter","service":"app","trace_id":null}}]}"#]].assert_eq(&crate::harness::with_tags(&app.handle.snapshot().to_json()));
+}
+
+/// Brief waits are counted by a shorter way than those that are reported.
+#[tokio::test(start_paused = true)]
+async fn metrics_do_not_depend_on_which_waits_are_reported() {
+    let mut seen = Vec::new();
+    for (min_wait, is_heard) in [(0, false), (HOUR_MS, false), (HOUR_MS, true)] {
+        let app = Process::start_with(Builder::new().min_wait(ms(min_wait)));
+        let _audience = is_heard.then(Hold::begin);
+        let (outer, inner) = (mutex("outer"), mutex("inner"));
+        let pool = Arc::new(Semaphore::new(3).named("pool"));
+        for turn in 0..40 {
+            let (start, work) = (turn * turn, 1 + turn * 37 % 53);
+            task!("nested" at start, [outer, inner], {
+                let _outer = outer.lock().await;
+                drop(inner.lock().await);
+                sleep(work).await;
+            });
+            task!("pooled" at start + 3, [inner, pool], {
+                let permits = pool.acquire_many(1 + u32::from(turn % 5 == 0)).await;
+                sleep(2 * work).await;
+                drop(permits);
+                let _inner = inner.lock().await;
+                sleep(work / 4).await;
+            });
+        }
+        let reports = app.chains(4000).await;
+        if min_wait == 0 {
+            assert!(reports.iter().any(|chain| chain.convoy));
+            assert!(reports.iter().any(|chain| chain.length == 2));
+        }
+        seen.push(app.handle.metrics());
+    }
+    assert_eq!(seen[0].resources.len(), 3);
+    assert_eq!(seen[0], seen[1]);
+    assert_eq!(seen[0], seen[2]);
 }
