@@ -117,7 +117,8 @@ fn with_the_collector_down_the_run_ends_and_says_what_was_lost() {
 #[test]
 fn both_exporters_speak_tls() {
     let identity = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
-    let authority = concat!(env!("CARGO_TARGET_TMPDIR"), "/philosophers-collector.pem");
+    let authority =
+        &format!("{}/collector-{}.pem", env!("CARGO_TARGET_TMPDIR"), std::process::id());
     std::fs::write(authority, identity.cert.pem()).unwrap();
     let key = identity.signing_key.serialize_der().try_into().unwrap();
     #[allow(deprecated)]
