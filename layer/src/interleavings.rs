@@ -14,10 +14,10 @@ use shuttle::{Config, Runner, thread};
 use tracing_subscriber::prelude::*;
 
 use crate::sync::{Mutex, RwLock, Semaphore};
-use crate::track::claim::Ask;
-use crate::track::current;
-use crate::track::queue::Shape;
-use crate::track::resource::Resource;
+use crate::track::this_thread;
+use crate::track::tracker::Resource;
+use crate::track::tracker::claim::Ask;
+use crate::track::waits::queue::Shape;
 use crate::{Builder, Chain, DropCause, Handle, Outcome};
 
 const ORDERS: usize = 300;
@@ -51,7 +51,10 @@ fn explore(test: fn(&Handle, &Chains)) {
         let counters = handle.counters();
         assert_eq!(counters.open_waits, 0);
         assert_eq!(counters.reports, counters.delivered + counters.dropped(DropCause::QueueFull));
-        assert_eq!(current::with_engine(|engine, _| Some(engine.audience.load(Relaxed))), Some(0));
+        assert_eq!(
+            this_thread::with_engine(|engine, _| Some(engine.audience.load(Relaxed))),
+            Some(0)
+        );
     };
     // The pool of slots is global, and shuttle's atomics in it serve one exploration at a time.
     static TURN: Unmodelled<()> = Unmodelled::new(());
@@ -182,7 +185,8 @@ fn locks_in_opposite_orders_are_always_one_deadlock() {
 fn the_sink_thread_takes_every_accepted_report_before_it_ends() {
     explore(|_, chains| {
         let outbox =
-            current::with_engine(|engine, _| Some(Arc::clone(&engine.reporter.outbox))).unwrap();
+            this_thread::with_engine(|engine, _| Some(Arc::clone(&engine.reporter.outbox)))
+                .unwrap();
         let sink_thread = spawn_with(&outbox, |outbox| {
             while outbox.wait_for_report() {
                 outbox.deliver_one(&mut [], || ());

@@ -4,11 +4,11 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use crate::track::acquire::Attempt;
-use crate::track::claim::Ask;
 use crate::track::engine::Engine;
-use crate::track::queue::Shape;
-use crate::track::resource::Resource;
+use crate::track::tracker::Resource;
+use crate::track::tracker::acquire::Attempt;
+use crate::track::tracker::claim::Ask;
+use crate::track::waits::queue::Shape;
 
 /// Empty where there is no Layer, which saves the allocation.
 #[derive(Clone)]

@@ -6,10 +6,10 @@ use std::task::{Context, Poll};
 
 use pin_project_lite::pin_project;
 
-use crate::track::claim::recycle;
-use crate::track::current;
 use crate::track::engine::{Engine, mark_id};
-use crate::track::slot::Slot;
+use crate::track::holds::slot::Slot;
+use crate::track::this_thread;
+use crate::track::tracker::claim::recycle;
 
 /// Marks `future` as separate from the other futures in its task, as a span of its own would.
 ///
@@ -50,7 +50,7 @@ impl<F: Future> Future for Separate<F> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
         if this.mark.is_none() {
-            *this.mark = current::with_engine(|engine, running| {
+            *this.mark = this_thread::with_engine(|engine, running| {
                 Some(Mark { engine: Arc::clone(engine), slot: running.slots.take()? })
             });
         }
@@ -74,14 +74,16 @@ struct Entered<'a>(&'a Mark);
 
 impl Mark {
     fn enter(&self) -> Entered<'_> {
-        current::update(|current| current.enter(&self.engine, mark_id(self.slot.lease()), None));
+        this_thread::update(|current| {
+            current.enter(&self.engine, mark_id(self.slot.lease()), None)
+        });
         Entered(self)
     }
 }
 
 impl Drop for Entered<'_> {
     fn drop(&mut self) {
-        current::update(|current| current.exit(&self.0.engine, mark_id(self.0.slot.lease())));
+        this_thread::update(|current| current.exit(&self.0.engine, mark_id(self.0.slot.lease())));
     }
 }
 

@@ -14,12 +14,12 @@ use crate::base::time::Nanos;
 use crate::base::{Mutex, limits};
 use crate::chain::Outcome;
 use crate::report::counters::DropCause;
-use crate::track::claim::Claim;
-use crate::track::current;
 use crate::track::engine::Engine;
-use crate::track::resource::Resource;
-use crate::track::slot::{Origin, SpanMetadata};
-use crate::track::waiting::{Registered, Waiting};
+use crate::track::this_thread;
+use crate::track::tracker::Resource;
+use crate::track::tracker::claim::Claim;
+use crate::track::tracker::wait_guard::{Registered, Waiting};
+use crate::track::work::scope::{Origin, SpanMetadata};
 use crate::trail::evidence::{Cause, Ended};
 
 const WAIT: &str = "waitchain.wait";
@@ -96,12 +96,13 @@ impl SpanResources {
             return None;
         };
         let origin = Origin::Span(span);
-        let (task, role) = current::with_unmuted(|running| {
+        let (task, role) = this_thread::with_unmuted(|running| {
             let role = if is_wait {
                 Role::Wait(resource.wait_in(engine, running, origin, 1), origin)
             } else {
                 // Until its span is entered, a hold is as free to move as an owned guard.
-                let mut holder = running.holder(engine, origin, 1, true, engine.timer.now());
+                let mut holder =
+                    running.holder(engine.span_ids, origin, 1, true, engine.timer.now());
                 holder.scope.metadata = holder.scope.metadata.or(Some(span));
                 Role::Hold { claim: resource.hold_as(engine, running, &holder), was_entered: false }
             };
@@ -192,7 +193,7 @@ impl Part {
                 claim.adopt();
             }
             Role::Wait(waiting, origin) if waiting.has_moved() => {
-                let moved = current::with_unmuted(|running| {
+                let moved = this_thread::with_unmuted(|running| {
                     Some(self.resource.wait_in(engine, running, *origin, 1))
                 });
                 std::mem::replace(waiting, moved.unwrap_or_default()).abandon();

@@ -9,9 +9,9 @@ use pin_project_lite::pin_project;
 use tokio::task::{AbortHandle, Id, JoinError};
 
 use super::relay::{Relay, RelayWait};
-use crate::track::claim::{Ask, Claim};
-use crate::track::current;
-use crate::track::resource::Resource;
+use crate::track::this_thread;
+use crate::track::tracker::Resource;
+use crate::track::tracker::claim::{Ask, Claim};
 
 /// As [`tokio::spawn`], but awaiting the handle is a wait on that task, so a chain passes through
 /// it to whatever the task waits for.
@@ -65,7 +65,7 @@ impl<F: Future> Future for Task<F> {
             this.running.as_mut().and_then(|running| Some((running.ask.take()?, running)));
         let Some((ask, running)) = first_poll else { return this.future.poll(cx) };
         running.claim = running.resource.hold(ask);
-        let (poll, span) = current::observe_span(|| this.future.poll(cx));
+        let (poll, span) = this_thread::observe_span(|| this.future.poll(cx));
         if let Some(span) = span {
             running.claim.name_after(span);
         }

@@ -11,11 +11,12 @@ use crate::base::time::{Interval, Nanos};
 use crate::chain::Outcome;
 use crate::report::counters::DropCause;
 use crate::stamp::{Content, Stamp};
-use crate::track::current;
 use crate::track::engine::Engine;
-use crate::track::open_wait::{OpenWait, Target};
-use crate::track::slot::{Holder, Origin};
-use crate::track::waiting::Waiting;
+use crate::track::holds::record::Holder;
+use crate::track::this_thread;
+use crate::track::tracker::wait_guard::Waiting;
+use crate::track::waits::open::{OpenWait, Target};
+use crate::track::work::scope::Origin;
 use crate::trail::Kind;
 use crate::trail::evidence::{Cause, Handoff};
 
@@ -141,9 +142,9 @@ impl Hold {
     }
 
     fn open(origin: Origin, on_request: bool) -> Self {
-        Self(current::with_engine(|engine, running| {
+        Self(this_thread::with_engine(|engine, running| {
             engine.audience.fetch_add(1, Relaxed);
-            let holder = running.holder(engine, origin, 1, false, engine.timer.now());
+            let holder = running.holder(engine.span_ids, origin, 1, false, engine.timer.now());
             Some(OpenHold { engine: Arc::clone(engine), holder, on_request })
         }))
     }
@@ -156,8 +157,9 @@ impl Hold {
     /// As [`stamp`](Self::stamp), with a chance to name the holder better.
     pub(crate) fn stamp_as(self, rename: impl FnOnce(Who) -> Who) -> Option<Stamp> {
         let OpenHold { engine, holder, on_request } = self.0.as_ref()?;
-        let (owner, who) = current::with(|current| Some(current.running.owner_of(engine, holder)))
-            .unwrap_or_else(|| holder.as_taken());
+        let (owner, who) =
+            this_thread::with(|current| Some(current.running.owner_of(engine.span_ids, holder)))
+                .unwrap_or_else(|| holder.as_taken());
         let during = Interval::new(holder.since, engine.timer.now());
         let mut hold =
             Handoff { holder: rename(who), during, held: during.len(), ..Handoff::default() };

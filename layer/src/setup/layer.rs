@@ -17,10 +17,10 @@ use super::threads::Threads;
 use crate::base::Mutex;
 use crate::base::atomic::{AtomicBool, Ordering::Relaxed};
 use crate::instrument::span_fields::{self, Fields, Part};
-use crate::track::current;
 use crate::track::engine::{Engine, Presence};
-use crate::track::entered::{self, Entered, Frame};
-use crate::track::slot::SpanMetadata;
+use crate::track::this_thread;
+use crate::track::work::scope::SpanMetadata;
+use crate::track::work::span_stack::{self, Entered, Frame};
 
 /// The Layer to add to a `tracing_subscriber` registry, in any order. [`Builder`](crate::Builder)
 /// makes one.
@@ -76,15 +76,15 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> Layer<S> {
     /// Enters a span that the short way in `on_enter` does not serve.
     #[inline(never)]
     fn enter(&self, id: &Id, context: Context<'_, S>) {
-        let known = entered::with(|entered| entered.new_span(self.engine, id.into_u64()));
+        let known = span_stack::with(|entered| entered.new_span(self.engine, id.into_u64()));
         let Some(metadata) = known.or_else(|| context.metadata(id)) else { return };
         let has_fields = self.fields_in_use.load(Relaxed) && span_fields::has_fields(metadata);
         if !has_fields && *metadata.level() > self.span_level {
-            return entered::with(Entered::forget_scope);
+            return span_stack::with(Entered::forget_scope);
         }
         let frame = Frame { id: id.into_u64(), metadata: Some(metadata), engine: self.engine };
-        let is_followed = entered::with(|entered| entered.try_push(frame))
-            || current::update(|current| {
+        let is_followed = span_stack::with(|entered| entered.try_push(frame))
+            || this_thread::update(|current| {
                 current.enter(&self.shared.engine, frame.id, frame.metadata)
             });
         if is_followed && has_fields {
@@ -94,7 +94,7 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> Layer<S> {
 
     #[inline(never)]
     fn exit(&self, id: u64) {
-        current::update(|current| current.exit(&self.shared.engine, id));
+        this_thread::update(|current| current.exit(&self.shared.engine, id));
     }
 
     #[inline(never)]
@@ -178,7 +178,7 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
     fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
         self.filter.on_new_span(attributes, id, context.clone());
         let metadata = attributes.metadata();
-        entered::with(|entered| entered.note_new_span(self.engine, id.into_u64(), metadata));
+        span_stack::with(|entered| entered.note_new_span(self.engine, id.into_u64(), metadata));
         self.shared.hidden_spans.saw_span(metadata);
         if self.fields_in_use.load(Relaxed) {
             self.read_fields(attributes, id, context);
@@ -198,7 +198,7 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
 
     #[inline]
     fn on_enter(&self, id: &Id, context: Context<'_, S>) {
-        let is_entered = entered::with(|entered| {
+        let is_entered = span_stack::with(|entered| {
             let (engine, id) = (self.engine, id.into_u64());
             entered.new_span(engine, id).is_some_and(|metadata| {
                 *metadata.level() <= self.span_level
@@ -213,7 +213,7 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
 
     #[inline]
     fn on_exit(&self, id: &Id, _: Context<'_, S>) {
-        if !entered::with(|entered| entered.try_pop(self.engine, id.into_u64())) {
+        if !span_stack::with(|entered| entered.try_pop(self.engine, id.into_u64())) {
             self.exit(id.into_u64());
         }
     }

@@ -10,7 +10,7 @@ use super::shared::Shared;
 use crate::base::time::{duration, nanos};
 use crate::report::outbox::Outbox;
 use crate::report::sink::Sink;
-use crate::track::current;
+use crate::track::this_thread;
 use crate::watch::watchdog;
 
 /// The coarse clock's step: how much the age of a hold that nobody waited for may be overstated.
@@ -49,7 +49,7 @@ fn spawn(
 ) -> io::Result<()> {
     let shared = Arc::clone(shared);
     let muted = move || {
-        current::mute_this_thread();
+        this_thread::mute_this_thread();
         run(&shared);
     };
     thread::Builder::new().name(name.to_owned()).spawn(muted).map(drop)

@@ -17,9 +17,9 @@ use std::task::{Context, Poll, ready};
 use pin_project_lite::pin_project;
 use tokio::sync::{self as raw, TryLockError};
 
-use crate::track::acquire::{Acquire, at_once};
-use crate::track::claim::{Ask, Claim};
-use crate::track::resource::Resource;
+use crate::track::tracker::Resource;
+use crate::track::tracker::acquire::{Acquire, at_once};
+use crate::track::tracker::claim::{Ask, Claim};
 
 pub(super) type Sole<'a> = raw::MutexGuard<'a, ()>;
 pub(super) type Read<'a> = raw::RwLockReadGuard<'a, ()>;

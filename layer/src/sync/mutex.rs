@@ -6,9 +6,9 @@ use std::sync::Arc;
 use tokio::sync::TryLockError;
 
 use super::lock::{FromGrip, Grip, HasLock, Lock, Sole};
-use crate::track::claim::Ask;
-use crate::track::queue::Shape;
-use crate::track::resource::Resource;
+use crate::track::tracker::Resource;
+use crate::track::tracker::claim::Ask;
+use crate::track::waits::queue::Shape;
 
 type Raw = tokio::sync::Mutex<()>;
 

@@ -10,7 +10,7 @@ pub use tokio::sync::oneshot::error;
 use tokio::sync::oneshot::{self as raw, error::RecvError, error::TryRecvError};
 
 use crate::instrument::relay::{Relay, RelayWait};
-use crate::track::claim::Ask;
+use crate::track::tracker::claim::Ask;
 
 /// A channel for one value.
 #[track_caller]

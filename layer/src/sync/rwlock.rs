@@ -8,9 +8,9 @@ use super::lock::{HasLock, Lock};
 use super::rwlock_guards::{
     OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLockReadGuard, RwLockWriteGuard,
 };
-use crate::track::claim::Ask;
-use crate::track::queue::Shape;
-use crate::track::resource::Resource;
+use crate::track::tracker::Resource;
+use crate::track::tracker::claim::Ask;
+use crate::track::waits::queue::Shape;
 
 type Raw = tokio::sync::RwLock<()>;
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::lock::{FromGrip, Grip, Read, Write};
 use super::rwlock::RwLock;
-use crate::track::claim::Ask;
+use crate::track::tracker::claim::Ask;
 
 guard!(RwLockReadGuard<'a, T> of T: Grip<'a, Read<'a>, T, ()>);
 guard!(mut RwLockWriteGuard<'a, T> of T: Grip<'a, Write<'a>, T, ()>);

@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use tokio::sync::{AcquireError, SemaphorePermit as RawPermit, TryAcquireError};
 
-use crate::track::acquire::{Attempt, at_once};
-use crate::track::claim::{Ask, Claim, saturated};
-use crate::track::queue::Shape;
-use crate::track::resource::Resource;
+use crate::track::tracker::Resource;
+use crate::track::tracker::acquire::{Attempt, at_once};
+use crate::track::tracker::claim::{Ask, Claim, saturated};
+use crate::track::waits::queue::Shape;
 
 /// As [`tokio::sync::Semaphore`], with its waits and holds tracked.
 ///

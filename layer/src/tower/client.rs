@@ -19,7 +19,7 @@ use super::{cache, headers};
 use crate::base::name::{Name, UNKNOWN, name};
 use crate::instrument::transport::{Wait, causal_stamp};
 use crate::stamp::Stamp;
-use crate::track::current;
+use crate::track::this_thread;
 
 /// Makes each call a wait for the peer's reply.
 ///
@@ -87,13 +87,14 @@ impl ClientLayer {
         let Settings { predicate, token, peer, .. } = &*self.0;
         headers::take(&mut request.headers);
         let Some(is_causal) =
-            current::with_engine(|engine, _| Some(engine.reporter.process.causal))
+            this_thread::with_engine(|engine, _| Some(engine.reporter.process.causal))
         else {
             return Call::default();
         };
         let is_trusted = predicate.as_ref().is_some_and(|trusts| trusts.0(request));
         if is_trusted {
-            let clock = is_causal.then(|| current::with_engine(|engine, _| causal_stamp(engine)));
+            let clock =
+                is_causal.then(|| this_thread::with_engine(|engine, _| causal_stamp(engine)));
             headers::put_ask(&mut request.headers, clock.flatten());
             if let Some(token) = token {
                 headers::put(&mut request.headers, token_header, token.header());

@@ -16,9 +16,9 @@ use super::trust::{Predicate, Token};
 use super::{cache, headers};
 use crate::base::party::Who;
 use crate::instrument::transport::Hold;
-use crate::track::current::observe_span;
 use crate::track::engine::Engine;
-use crate::track::slot::Scope;
+use crate::track::this_thread::observe_span;
+use crate::track::work::scope::Scope;
 
 /// Stamps the reply to each trusted caller that asks, with whatever the handler waited for.
 ///

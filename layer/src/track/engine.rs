@@ -8,13 +8,18 @@ use tracing::span::Id;
 use tracing_subscriber::Registry;
 use tracing_subscriber::registry::{LookupSpan, SpanData};
 
-use super::slot::{Holder, Lease};
+use super::holds::record::Holder;
+use super::holds::slot::Lease;
 use super::timer::Timer;
-use super::work::Owner;
-use super::works::Works;
+use super::waits::by_task::Works;
+use super::waits::queue::Ledger;
+use super::work::identity::Owner;
+use super::work::scope::SpanIds;
 use crate::base::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::base::party::{SpanContext, Who};
+use crate::base::time::Nanos;
 use crate::report::Reporter;
+use crate::trail::evidence::Handoff;
 
 // Not shuttle's, even in unit tests: `tracing` may drop a Layer on any thread.
 static LAYERS: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
@@ -30,7 +35,7 @@ pub(crate) struct Engine {
     /// show under a wait that is open, so with no audience it need not be remembered.
     pub(crate) audience: CachePadded<AtomicUsize>,
     pub(crate) dispatch: OnceLock<WeakDispatch>,
-    span_context: Option<fn() -> Option<SpanContext>>,
+    pub(crate) span_ids: SpanIds,
 }
 
 /// Makes instrumented calls look for a Layer, for as long as it lives.
@@ -66,7 +71,7 @@ impl Engine {
             reporter,
             audience: CachePadded::default(),
             dispatch: OnceLock::new(),
-            span_context,
+            span_ids: SpanIds(span_context),
         };
         engine.refresh_time();
         engine
@@ -85,11 +90,6 @@ impl Engine {
 
     pub(crate) fn refresh_time(&self) {
         self.reporter.process.set_wall_offset(self.timer.refresh());
-    }
-
-    #[inline]
-    pub(crate) fn span_context(&self) -> Option<SpanContext> {
-        self.span_context?()
     }
 
     /// Whose a live hold is: a guard whose span has closed belongs to the caller.
@@ -117,5 +117,19 @@ impl Engine {
             }
         }
         (Owner { task: holder.task, span: 0 }, who)
+    }
+}
+
+impl Ledger for Engine {
+    fn mark_hand_off(&self) -> (Nanos, u64) {
+        (self.timer.now(), self.reporter.process.tick())
+    }
+
+    fn fill(&self, owner: Owner, hold: &mut Handoff) {
+        self.works.fill(owner, hold);
+    }
+
+    fn audience(&self) -> &AtomicUsize {
+        &self.audience
     }
 }

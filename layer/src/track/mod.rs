@@ -1,25 +1,23 @@
-//! Live state: which work is running, who holds what, and who waits for what.
+//! Live state. Each module uses only those above it.
 //!
-//! An uncontended hold only fills a [`slot`]. Once somebody waits, the [`resource`] gets a
-//! [`queue`], and hand-offs leave evidence there. A queue's lock may be held while a lock of
-//! [`works`] is taken, and never the other way round.
+//! | module | answers |
+//! |---|---|
+//! | [`work`] | Which work is running? |
+//! | [`holds`] | Who holds what? |
+//! | [`waits`] | Who waits for what? |
+//! | [`engine`], [`this_thread`] | Which Layer keeps the answers, and what does this thread know? |
+//! | [`walk`] | Who is in the way of a wait right now? |
+//! | [`tracker`] | What does a wrapper call as its resource is asked for, taken and let go? |
+//!
+//! An uncontended hold only fills a slot. Once somebody waits, the resource gets a queue, and
+//! hand-offs leave evidence there. A queue's lock may be held while a lock of [`waits::by_task`] is
+//! taken, and never the other way round.
 
-pub(crate) mod acquire;
-pub(crate) mod claim;
-pub(crate) mod current;
 pub(crate) mod engine;
-pub(crate) mod entered;
-mod history;
-mod line;
-pub(crate) mod live;
-pub(crate) mod open_wait;
-pub(crate) mod queue;
-pub(crate) mod resource;
-pub(crate) mod running;
-pub(crate) mod slot;
-pub(crate) mod slot_pool;
+pub(crate) mod holds;
+pub(crate) mod this_thread;
 pub(crate) mod timer;
-mod turns;
-pub(crate) mod waiting;
+pub(crate) mod tracker;
+pub(crate) mod waits;
+pub(crate) mod walk;
 pub(crate) mod work;
-pub(crate) mod works;

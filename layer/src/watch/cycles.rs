@@ -6,8 +6,8 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use crate::base::time::Nanos;
-use crate::track::live::{Blockers, View, Walk};
-use crate::track::open_wait::OpenWait;
+use crate::track::waits::open::OpenWait;
+use crate::track::walk::{Blockers, View, Walk};
 
 /// Stuck waits that all lead to each other: one cycle, or several that share a wait.
 pub(super) type Knot = Vec<Arc<OpenWait>>;

@@ -8,8 +8,8 @@ use crate::base::party::{Party, named_peer};
 use crate::base::time::duration;
 use crate::chain::Readable;
 use crate::track::engine::Engine;
-use crate::track::live::{Blockers, Walk};
-use crate::track::open_wait::{OpenWait, Target};
+use crate::track::waits::open::{OpenWait, Target};
+use crate::track::walk::{Blockers, Walk};
 
 /// The waits that are open in this process, for a debug route. It displays as text.
 ///

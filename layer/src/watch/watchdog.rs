@@ -11,8 +11,8 @@ use crate::base::time::Nanos;
 use crate::chain::{Cycle, Outcome};
 use crate::report::Case;
 use crate::track::engine::Engine;
-use crate::track::live::Walk;
-use crate::track::open_wait::{Mark, OpenWait};
+use crate::track::waits::open::{Mark, OpenWait};
+use crate::track::walk::Walk;
 
 pub(crate) fn scan(engine: &Engine) {
     let now = engine.timer.now();

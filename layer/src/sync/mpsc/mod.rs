@@ -14,8 +14,8 @@ pub use tokio::sync::mpsc::{
     unbounded_channel,
 };
 
-use crate::track::queue::Shape;
-use crate::track::resource::Resource;
+use crate::track::tracker::Resource;
+use crate::track::waits::queue::Shape;
 
 /// A channel with room for `buffer` messages.
 ///

@@ -7,9 +7,9 @@ use std::task::{Context, Poll};
 use tokio::sync::mpsc::{self as raw, error::TryRecvError};
 use tokio::task::coop;
 
-use crate::track::claim::{Ask, Claim};
-use crate::track::resource::Resource;
-use crate::track::waiting::Waiting;
+use crate::track::tracker::Resource;
+use crate::track::tracker::claim::{Ask, Claim};
+use crate::track::tracker::wait_guard::Waiting;
 
 /// As [`tokio::sync::mpsc::Receiver`]. With the `stream` feature it is also a `Stream`.
 pub struct Receiver<T> {

@@ -6,9 +6,9 @@ use std::time::Duration;
 use tokio::sync::mpsc::error::{SendError, SendTimeoutError, TrySendError};
 use tokio::sync::mpsc::{self as raw, Permit, PermitIterator};
 
-use crate::track::acquire::at_once;
-use crate::track::claim::Ask;
-use crate::track::resource::Resource;
+use crate::track::tracker::Resource;
+use crate::track::tracker::acquire::at_once;
+use crate::track::tracker::claim::Ask;
 
 /// As [`tokio::sync::mpsc::Sender`]. Each way to send fails if the receiver is closed or gone.
 pub struct Sender<T> {

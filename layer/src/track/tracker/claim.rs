@@ -2,21 +2,23 @@
 
 use std::panic::{Location, RefUnwindSafe, UnwindSafe};
 
-use super::current;
-use super::engine::Engine;
-use super::entered::{self, Entered};
-use super::running::Running;
-use super::slot::{Holder, Origin, Scope, Slot};
-use super::slot_pool;
+use crate::track::engine::Engine;
+use crate::track::holds::record::Holder;
+use crate::track::holds::slot::Slot;
+use crate::track::holds::slot_pool;
+use crate::track::holds::taker::Taker;
+use crate::track::this_thread;
+use crate::track::work::scope::{Origin, Scope};
+use crate::track::work::span_stack::{self, Entered};
 
 /// A request for a resource.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Ask {
     site: &'static Location<'static>,
     /// One for a mutex or a reader; the resource's capacity for a writer.
-    pub(super) permits: u32,
+    pub(crate) permits: u32,
     /// The guard is an owned one.
-    pub(super) movable: bool,
+    pub(crate) movable: bool,
 }
 
 impl Ask {
@@ -46,7 +48,7 @@ pub(crate) const fn saturated(permits: usize) -> u32 {
 /// A guard's share of the tracking; empty where no Layer is in effect. It must be given back to
 /// its resource before the real one is let go.
 #[derive(Default)]
-pub(crate) struct Claim(pub(super) Option<&'static Slot>);
+pub(crate) struct Claim(pub(crate) Option<&'static Slot>);
 
 // As `Resource` is.
 impl UnwindSafe for Claim {}
@@ -58,16 +60,16 @@ impl Claim {
         self.0.is_none()
     }
 
-    pub(super) fn holder(&self) -> Option<Holder> {
+    pub(crate) fn holder(&self) -> Option<Holder> {
         self.0?.read()
     }
 
     /// Says that the running work owns the guard, and that it will not move again.
     pub(crate) fn adopt(&mut self) {
         self.rewrite(|engine, running, old| {
-            let new = running.holder(engine, old.origin, old.permits, false, old.since);
+            let new = running.holder(engine.span_ids, old.origin, old.permits, false, old.since);
             // A Layer may call this before another has made the span's ids current.
-            entered::with(Entered::forget_scope);
+            span_stack::with(Entered::forget_scope);
             Holder { asked: old.asked, ..new }
         });
     }
@@ -83,8 +85,8 @@ impl Claim {
         self.rewrite(|_, _, old| Holder { scope: Scope { spans: old.scope.spans, ..span }, ..old });
     }
 
-    fn rewrite(&mut self, change: impl FnOnce(&Engine, &mut Running, Holder) -> Holder) {
-        current::with_engine(|engine, running| {
+    fn rewrite(&mut self, change: impl FnOnce(&Engine, &mut Taker, Holder) -> Holder) {
+        this_thread::with_engine(|engine, running| {
             self.0?.write(&change(engine, running, self.holder()?));
             Some(())
         });
@@ -95,7 +97,7 @@ impl Claim {
 #[inline(always)]
 pub(crate) fn recycle(slot: &'static Slot) {
     slot.end_lease();
-    if !current::update(|current| current.running.slots.put(slot)) {
+    if !this_thread::update(|current| current.running.slots.put(slot)) {
         slot_pool::return_to_pool(slot);
     }
 }

@@ -3,19 +3,19 @@
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 
-use super::current;
-use super::engine::Engine;
-use super::live::Walk;
-use super::open_wait::{Mark, OpenWait, Place, Target};
-use super::queue::State;
-use super::running::Running;
-use super::slot::{Origin, Slot};
-use super::work::current_task;
 use crate::base::atomic::Ordering::Relaxed;
 use crate::base::limits;
 use crate::base::time::{Interval, Nanos};
 use crate::chain::Outcome;
 use crate::report::Case;
+use crate::track::engine::Engine;
+use crate::track::holds::slot::Slot;
+use crate::track::holds::taker::Taker;
+use crate::track::this_thread;
+use crate::track::waits::open::{Mark, OpenWait, Place, State, Target};
+use crate::track::walk::Walk;
+use crate::track::work::identity::current_task;
+use crate::track::work::scope::Origin;
 use crate::trail::evidence::{Cause, Ended};
 
 /// An open wait; empty where no Layer is in effect. Dropping it cancels the wait.
@@ -32,16 +32,16 @@ impl Waiting {
     /// Begins a wait on `target`.
     pub(crate) fn begin(
         engine: &Arc<Engine>,
-        running: &mut Running,
+        running: &mut Taker,
         origin: Origin,
         target: Target,
     ) -> Self {
-        let who = running.who(engine, origin);
-        Self::register(engine, Arc::new(OpenWait::new(engine, running, who, target)))
+        let who = running.who(engine.span_ids, origin);
+        Self::register(engine, Arc::new(OpenWait::new(engine.timer.now(), running, who, target)))
     }
 
     #[inline]
-    pub(super) fn register(engine: &Arc<Engine>, wait: Arc<OpenWait>) -> Self {
+    pub(crate) fn register(engine: &Arc<Engine>, wait: Arc<OpenWait>) -> Self {
         let Some(ticket) = engine.works.open(&wait) else {
             wait.leave_queue();
             return Self(None);
@@ -51,8 +51,10 @@ impl Waiting {
 
     /// Begins a wait on something that has no queue in this process.
     pub(crate) fn on(target: impl FnOnce() -> Target, origin: Origin) -> Self {
-        current::with_engine(|engine, running| Some(Self::begin(engine, running, origin, target())))
-            .unwrap_or_default()
+        this_thread::with_engine(|engine, running| {
+            Some(Self::begin(engine, running, origin, target()))
+        })
+        .unwrap_or_default()
     }
 
     /// Begins a receive on an empty channel. It ends when it is dropped.
@@ -188,7 +190,7 @@ impl Registered {
         place.queue.leave(state, place);
         let ended = self.wait.until(during.end, Cause::Queue(turns));
         if place.permits > 1 {
-            state.barrier_granted(&self.wait, ended.clone());
+            state.barrier_granted(&self.wait, self.wait.who, ended.clone());
         }
         Some(ended)
     }

@@ -5,8 +5,8 @@
 
 use std::sync::Arc;
 
-use super::work::{Owner, Path};
 use crate::base::time::{Interval, Nanos};
+use crate::track::work::identity::{Owner, Path};
 use crate::trail::Hidden;
 use crate::trail::evidence::{Ended, Handoff};
 

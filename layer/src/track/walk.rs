@@ -10,10 +10,10 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::engine::Engine;
-use super::open_wait::{OpenWait, Place, Target};
-use super::queue::{Queue, Shape};
-use super::slot::Holder;
-use super::work::Owner;
+use super::holds::record::Holder;
+use super::waits::open::{OpenWait, Place, Queue, Target};
+use super::waits::queue::Shape;
+use super::work::identity::Owner;
 use crate::base::limits;
 use crate::base::party::Who;
 use crate::base::time::{Interval, LONG_AGO, Nanos};

@@ -1,21 +1,24 @@
 //! A wait that has not ended, as other threads see it.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::OnceLock;
 
-use super::engine::Engine;
-use super::queue::Queue;
-use super::running::Running;
-use super::work::Work;
+use super::queue::{self, Waiter};
 use crate::base::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use crate::base::name::Name;
 use crate::base::party::Who;
 use crate::base::time::{Interval, Nanos};
 use crate::report::Reporter;
 use crate::report::tally::{StallLabels, Tally};
+use crate::track::work::identity::Work;
+use crate::track::work::running::Running;
 use crate::trail::Kind;
 use crate::trail::evidence::{Cause, Ended};
 
 pub(crate) const REPLY: &str = "reply";
+
+pub(crate) type Queue = queue::Queue<OpenWait>;
+pub(crate) type State = queue::State<OpenWait>;
+pub(crate) type Place = queue::Place<OpenWait>;
 
 pub(crate) struct OpenWait {
     pub(crate) work: Work,
@@ -40,15 +43,6 @@ pub(crate) enum Target {
     Idle,
 }
 
-/// A place in a local resource's queue.
-pub(crate) struct Place {
-    pub(crate) queue: Arc<Queue>,
-    pub(crate) ticket: u64,
-    pub(crate) permits: u32,
-    /// How many holds on the resource had ended when the wait began.
-    pub(crate) releases_before: u64,
-}
-
 /// What the watchdog has said of a wait.
 #[derive(Clone, Copy)]
 #[repr(u8)]
@@ -59,10 +53,9 @@ pub(crate) enum Mark {
 }
 
 impl OpenWait {
-    /// A wait that the running work begins now.
+    /// A wait that the running work begins at `start`.
     #[inline(always)]
-    pub(crate) fn new(engine: &Engine, running: &mut Running, who: Who, target: Target) -> Self {
-        let start = engine.timer.now();
+    pub(crate) fn new(start: Nanos, running: &mut Running, who: Who, target: Target) -> Self {
         Self {
             work: running.work(),
             who,
@@ -149,5 +142,12 @@ impl OpenWait {
         let during = Interval::new(self.start, end.max(self.start));
         let ended = Ended::new(self.resource(), self.kind(), self.who.site, during, cause);
         Ended { id: Some((self.work.task, self.order)), ..ended }
+    }
+}
+
+impl Waiter for OpenWait {
+    #[inline]
+    fn start(&self) -> Nanos {
+        self.start
     }
 }

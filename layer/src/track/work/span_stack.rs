@@ -5,7 +5,7 @@
 
 use std::cell::Cell;
 
-use super::slot::SpanMetadata;
+use super::scope::SpanMetadata;
 use crate::base::{limits, thread_local};
 
 const NEW_SPANS: usize = 32;
@@ -30,7 +30,7 @@ pub(crate) struct Entered {
     /// The Layer in effect on this thread; zero if none is.
     engine: Cell<usize>,
     /// Somebody wants to know of the outermost span as it is entered and left.
-    pub(super) is_observed: Cell<bool>,
+    pub(crate) is_observed: Cell<bool>,
     /// That Layer's latest spans from this thread, which spares a lookup in the registry. It gives
     /// out an id again only on the thread that first had it, so no entry goes stale.
     new_spans: [Cell<(u64, Option<SpanMetadata>)>; NEW_SPANS],
@@ -58,24 +58,24 @@ impl Entered {
         }
     }
 
-    pub(super) fn set_engine(&self, engine: usize) {
+    pub(crate) fn set_engine(&self, engine: usize) {
         self.engine.set(engine);
         self.new_spans.iter().for_each(|entry| entry.set((0, None)));
         self.forget_scope();
     }
 
     #[inline(always)]
-    pub(super) fn is_in_own_span(&self) -> bool {
+    pub(crate) fn is_in_own_span(&self) -> bool {
         self.innermost().is_some_and(|span| span.engine == self.engine.get())
     }
 
     #[inline(always)]
-    pub(super) fn has_scope(&self) -> bool {
+    pub(crate) fn has_scope(&self) -> bool {
         self.has_scope.get()
     }
 
     /// With no span there is no exit to tell us that the scope has changed, so it is not kept.
-    pub(super) fn keep_scope(&self) {
+    pub(crate) fn keep_scope(&self) {
         self.has_scope.set(self.is_in_own_span());
     }
 
@@ -125,7 +125,7 @@ impl Entered {
         is_usual
     }
 
-    pub(super) fn push(&self, mut frame: Frame) {
+    pub(crate) fn push(&self, mut frame: Frame) {
         if self.len.get() == self.frames.len() {
             self.remove(0);
         }
@@ -135,19 +135,19 @@ impl Entered {
     }
 
     /// Spans may be left in any order. `false` if this one was not followed.
-    pub(super) fn pop(&self, engine: usize, id: u64) -> bool {
+    pub(crate) fn pop(&self, engine: usize, id: u64) -> bool {
         self.forget_scope();
         let index = self.frames().rposition(|frame| frame.id == id && frame.engine == engine);
         index.map(|index| self.remove(index)).is_some()
     }
 
     #[inline(always)]
-    pub(super) fn innermost(&self) -> Option<Frame> {
+    pub(crate) fn innermost(&self) -> Option<Frame> {
         self.frames.get(self.len.get().wrapping_sub(1)).map(Cell::get)
     }
 
     #[inline(always)]
-    pub(super) fn frames(&self) -> impl DoubleEndedIterator<Item = Frame> + ExactSizeIterator {
+    pub(crate) fn frames(&self) -> impl DoubleEndedIterator<Item = Frame> + ExactSizeIterator {
         self.frames.iter().take(self.len.get()).map(Cell::get)
     }
 

@@ -4,9 +4,9 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use super::engine::Engine;
-use super::entered::{self, Entered, Frame};
-use super::running::Running;
-use super::slot::{Scope, SpanMetadata};
+use super::holds::taker::Taker;
+use super::work::scope::{Scope, SpanMetadata};
+use super::work::span_stack::{self, Entered, Frame};
 use crate::base::thread_local;
 
 thread_local! {
@@ -30,23 +30,23 @@ pub(crate) fn update(f: impl FnOnce(&mut Current)) -> bool {
 }
 
 /// As [`with`], unless this is one of waitchain's own threads.
-pub(crate) fn with_unmuted<R>(f: impl FnOnce(&mut Running) -> Option<R>) -> Option<R> {
+pub(crate) fn with_unmuted<R>(f: impl FnOnce(&mut Taker) -> Option<R>) -> Option<R> {
     with(|current| (!current.muted).then(|| f(&mut current.running))?)
 }
 
 /// As [`with`], if a Layer is in effect on this thread.
 #[inline(always)]
-pub(crate) fn with_engine<R>(f: impl FnOnce(&Arc<Engine>, &mut Running) -> Option<R>) -> Option<R> {
+pub(crate) fn with_engine<R>(f: impl FnOnce(&Arc<Engine>, &mut Taker) -> Option<R>) -> Option<R> {
     if Engine::any_exists() { with_existing_engine(f) } else { None }
 }
 
 /// As [`with_engine`], for a caller that has asked [`Engine::any_exists`] itself.
 #[inline(always)]
 pub(crate) fn with_existing_engine<R>(
-    f: impl FnOnce(&Arc<Engine>, &mut Running) -> Option<R>,
+    f: impl FnOnce(&Arc<Engine>, &mut Taker) -> Option<R>,
 ) -> Option<R> {
     with(|current| {
-        if !entered::with(Entered::has_scope) && !current.find_engine() {
+        if !span_stack::with(Entered::has_scope) && !current.find_engine() {
             return None;
         }
         f(current.engine.as_ref()?, &mut current.running)
@@ -56,7 +56,7 @@ pub(crate) fn with_existing_engine<R>(
 /// Runs `poll`, and also gives the outermost span that it entered, if it ran in none itself. That
 /// span names a hold that wraps a whole future, such as a task or a request's handler.
 pub(crate) fn observe_span<R>(poll: impl FnOnce() -> R) -> (R, Option<Scope>) {
-    let is_observing = entered::with(|entered| {
+    let is_observing = span_stack::with(|entered| {
         entered.innermost().is_none() && !entered.is_observed.replace(true)
     });
     if !is_observing {
@@ -66,7 +66,7 @@ pub(crate) fn observe_span<R>(poll: impl FnOnce() -> R) -> (R, Option<Scope>) {
     struct Observation;
     impl Drop for Observation {
         fn drop(&mut self) {
-            entered::with(|entered| entered.is_observed.set(false));
+            span_stack::with(|entered| entered.is_observed.set(false));
         }
     }
     update(|current| current.observed = None);
@@ -85,12 +85,12 @@ pub(crate) struct Current {
     muted: bool,
     /// What [`observe_span`] has seen.
     observed: Option<Scope>,
-    pub(crate) running: Running,
+    pub(crate) running: Taker,
 }
 
 impl Current {
     const fn new() -> Self {
-        Self { engine: None, muted: false, observed: None, running: Running::new() }
+        Self { engine: None, muted: false, observed: None, running: Taker::new() }
     }
 
     pub(crate) fn enter(&mut self, engine: &Arc<Engine>, id: u64, metadata: Option<SpanMetadata>) {
@@ -98,11 +98,11 @@ impl Current {
             return;
         }
         self.set_engine(engine);
-        if entered::with(is_observed_from_outside) {
-            let scope = || Scope { metadata, context: engine.span_context(), ..Scope::default() };
+        if span_stack::with(is_observed_from_outside) {
+            let scope = || Scope { metadata, context: engine.span_ids.read(), ..Scope::default() };
             self.observed = metadata.is_some().then(scope);
         }
-        entered::with(|entered| entered.push(Frame { id, metadata, engine: engine.address() }));
+        span_stack::with(|entered| entered.push(Frame { id, metadata, engine: engine.address() }));
     }
 
     pub(crate) fn exit(&mut self, engine: &Engine, id: u64) {
@@ -110,10 +110,10 @@ impl Current {
             entered.pop(engine.address(), id) && is_observed_from_outside(entered)
         };
         // Whether a span's ids show on entry or on exit depends on the order of the layers.
-        if entered::with(leaves_observed)
+        if span_stack::with(leaves_observed)
             && let Some(observed) = &mut self.observed
         {
-            observed.context = observed.context.or_else(|| engine.span_context());
+            observed.context = observed.context.or_else(|| engine.span_ids.read());
         }
     }
 
@@ -127,13 +127,13 @@ impl Current {
     #[cold]
     fn change_engine(&mut self, engine: &Arc<Engine>) {
         self.engine = Some(Arc::clone(engine));
-        entered::with(|entered| entered.set_engine(engine.address()));
+        span_stack::with(|entered| entered.set_engine(engine.address()));
     }
 
     #[inline(never)]
     fn find_engine(&mut self) -> bool {
         // Inside a span the Layer has already told us who it is.
-        if entered::with(Entered::is_in_own_span) {
+        if span_stack::with(Entered::is_in_own_span) {
             return true;
         }
         !self.muted

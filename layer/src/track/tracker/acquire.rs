@@ -6,10 +6,10 @@ use std::task::{Context, Poll, Waker};
 use pin_project_lite::pin_project;
 use tokio::task::coop;
 
+use super::Resource;
 use super::claim::{Ask, Claim};
-use super::engine::Engine;
-use super::resource::Resource;
-use super::waiting::Waiting;
+use super::wait_guard::Waiting;
+use crate::track::engine::Engine;
 
 /// Takes a free resource with tokio's `try_` method, and charges the task's budget as tokio's future
 /// would. Not building that future pays for most of the tracking. `None` leaves everything as it was.

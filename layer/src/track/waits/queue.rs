@@ -6,21 +6,20 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::engine::Engine;
-use super::line::Line;
-use super::open_wait::{OpenWait, Place};
-use super::slot::{Holder, Lease};
-use super::turns::EndedHolds;
-use super::work::Owner;
+use super::ticket_line::Line;
 use crate::base::Mutex;
-use crate::base::atomic::AtomicBool;
 use crate::base::atomic::Ordering::{Relaxed, SeqCst};
+use crate::base::atomic::{AtomicBool, AtomicUsize};
 use crate::base::limits;
 use crate::base::name::Name;
 use crate::base::party::Who;
 use crate::base::time::{Interval, LONG_AGO, Nanos};
 use crate::report::Reporter;
 use crate::report::tally::Tally;
+use crate::track::holds::ended::EndedHolds;
+use crate::track::holds::record::Holder;
+use crate::track::holds::slot::Lease;
+use crate::track::work::identity::Owner;
 use crate::trail::Kind;
 use crate::trail::evidence::{Ended, Handoff, Plain, Releases, Turns};
 
@@ -41,24 +40,49 @@ impl Shape {
     }
 }
 
-pub(crate) struct Queue {
+/// What a queue needs of the Layer that its waiters are under.
+pub(crate) trait Ledger: Send + Sync {
+    /// The time of a hand-off that happens now, and its logical time.
+    fn mark_hand_off(&self) -> (Nanos, u64);
+
+    /// Adds to `hold` the waits of `owner` that ended during it.
+    fn fill(&self, owner: Owner, hold: &mut Handoff);
+
+    /// The count that a queue is in while it has waiters.
+    fn audience(&self) -> &AtomicUsize;
+}
+
+/// What a queue needs of a wait in it.
+pub(crate) trait Waiter {
+    fn start(&self) -> Nanos;
+}
+
+/// A place in a local resource's queue.
+pub(crate) struct Place<W> {
+    pub(crate) queue: Arc<Queue<W>>,
+    pub(crate) ticket: u64,
+    pub(crate) permits: u32,
+    /// How many holds on the resource had ended when the wait began.
+    pub(crate) releases_before: u64,
+}
+
+pub(crate) struct Queue<W> {
     pub(crate) name: Name,
     pub(crate) shape: Shape,
     pub(crate) muted: bool,
     has_waiters: AtomicBool,
     /// With the process that it belongs to: a static lock can outlive a Layer.
     tally: OnceLock<(u64, Arc<Tally>)>,
-    pub(crate) state: Mutex<State>,
+    pub(crate) state: Mutex<State<W>>,
 }
 
-#[derive(Default)]
-pub(crate) struct State {
+pub(crate) struct State<W> {
     /// The Layer of the present waiters.
-    engine: Option<Arc<Engine>>,
+    ledger: Option<Arc<dyn Ledger>>,
     /// Zero if unknown.
     pub(crate) capacity: usize,
-    pub(crate) waiters: Line<Arc<OpenWait>>,
-    pub(crate) wide_waiters: Line<Arc<OpenWait>>,
+    pub(crate) waiters: Line<Arc<W>>,
+    pub(crate) wide_waiters: Line<Arc<W>>,
     next_ticket: u64,
     /// While anybody waits, all live holders, among stale leases and repeats.
     pub(crate) holders: Vec<Lease>,
@@ -93,7 +117,7 @@ impl Release {
     }
 }
 
-impl Queue {
+impl<W: Waiter> Queue<W> {
     pub(crate) fn new(name: Name, shape: Shape, muted: bool) -> Self {
         Self {
             name,
@@ -101,7 +125,7 @@ impl Queue {
             muted,
             has_waiters: AtomicBool::new(false),
             tally: OnceLock::new(),
-            state: Mutex::default(),
+            state: Mutex::new(State::new()),
         }
     }
 
@@ -133,18 +157,18 @@ impl Queue {
     #[inline]
     pub(crate) fn join(
         self: &Arc<Self>,
-        engine: &Arc<Engine>,
+        ledger: &Arc<impl Ledger + 'static>,
         permits: u32,
-        first_waiter: impl FnOnce(&mut State),
-        open: impl FnOnce(Place) -> OpenWait,
-    ) -> Option<Arc<OpenWait>> {
+        first_waiter: impl FnOnce(&mut State<W>),
+        open: impl FnOnce(Place<W>) -> W,
+    ) -> Option<Arc<W>> {
         let mut state = self.state.lock();
-        match &state.engine {
-            Some(known) if Arc::ptr_eq(known, engine) => {}
+        match &state.ledger {
+            Some(known) if std::ptr::addr_eq(Arc::as_ptr(known), Arc::as_ptr(ledger)) => {}
             Some(_) => return None,
             None => {
-                state.engine = Some(Arc::clone(engine));
-                engine.audience.fetch_add(1, Relaxed);
+                state.ledger = Some(Arc::clone(ledger) as Arc<dyn Ledger>);
+                ledger.audience().fetch_add(1, Relaxed);
                 self.has_waiters.store(true, SeqCst);
                 first_waiter(&mut state);
             }
@@ -164,7 +188,7 @@ impl Queue {
         Some(wait)
     }
 
-    pub(crate) fn leave(&self, state: &mut State, place: &Place) {
+    pub(crate) fn leave(&self, state: &mut State<W>, place: &Place<W>) {
         state.waiters.leave(place.ticket);
         if place.permits > 1 {
             state.wide_waiters.leave(place.ticket);
@@ -172,8 +196,8 @@ impl Queue {
         state.granted = state.granted.saturating_sub(1);
         if state.waiters.is_empty() {
             self.has_waiters.store(false, Relaxed);
-            if let Some(engine) = state.engine.take() {
-                engine.audience.fetch_sub(1, Relaxed);
+            if let Some(ledger) = state.ledger.take() {
+                ledger.audience().fetch_sub(1, Relaxed);
             }
             state.ended.clear();
             state.barriers.clear();
@@ -187,10 +211,10 @@ impl Queue {
     pub(crate) fn hand_off(&self, release: Option<Release>) {
         let mut state = self.state.lock();
         let state = &mut *state;
-        let (Some(engine), Some(oldest)) = (&state.engine, state.waiters.first()) else { return };
-        let (now, oldest_start) = (engine.timer.now(), oldest.start);
+        let (Some(ledger), Some(oldest)) = (&state.ledger, state.waiters.first()) else { return };
+        let ((now, logical_time), oldest_start) = (ledger.mark_hand_off(), oldest.start());
         state.release_count += 1;
-        state.logical_time = engine.reporter.process.tick();
+        state.logical_time = logical_time;
         let previous = state.releases.last;
         state.releases = Releases { last: now, previous };
         let Some(mut release) = release else { return };
@@ -205,7 +229,7 @@ impl Queue {
         let held =
             if release.since == LONG_AGO { during.len() } else { (now - release.since).max(0) };
         let mut hold = Handoff { holder: release.who, during, held, ..Handoff::default() };
-        engine.works.fill(release.owner, &mut hold);
+        ledger.fill(release.owner, &mut hold);
         if release.permits > 1
             && let Some(queued) = state.barriers.granted(release.asked, release.since)
         {
@@ -219,7 +243,27 @@ impl Queue {
     }
 }
 
-impl State {
+impl<W: Waiter> State<W> {
+    fn new() -> Self {
+        Self {
+            ledger: None,
+            capacity: 0,
+            waiters: Line::default(),
+            wide_waiters: Line::default(),
+            next_ticket: 0,
+            holders: Vec::new(),
+            purge_holders_at: 0,
+            ended: EndedHolds::default(),
+            barriers: EndedHolds::default(),
+            release_count: 0,
+            releases: Releases::default(),
+            barrier_floor: None,
+            logical_time: 0,
+            receiver: None,
+            granted: 0,
+        }
+    }
+
     #[inline]
     pub(crate) fn add_holder(&mut self, lease: Lease) {
         // Where holders take turns, the last has just gone.
@@ -247,8 +291,8 @@ impl State {
     #[inline]
     pub(crate) fn turns(
         &self,
-        wait: &OpenWait,
-        place: &Place,
+        wait: &W,
+        place: &Place<W>,
         end: Nanos,
         for_later_waiters: bool,
     ) -> Turns {
@@ -259,7 +303,7 @@ impl State {
             logical_time: self.logical_time,
             ..Turns::default()
         };
-        let window = Interval::new(wait.start, end);
+        let window = Interval::new(wait.start(), end);
         self.ended.pick(place.releases_before, window, for_later_waiters, &mut turns);
         // Last, so that a barrier wins a tie with a hold that it queued behind.
         if place.permits == 1 || turns.holds.is_empty() {
@@ -270,7 +314,7 @@ impl State {
 
     /// As [`Turns::plain`], where that needs no [`turns`](Self::turns).
     #[inline]
-    pub(crate) fn plain_turn(&self, place: &Place, window: Interval) -> Option<Plain> {
+    pub(crate) fn plain_turn(&self, place: &Place<W>, window: Interval) -> Option<Plain> {
         if place.permits > 1 || !self.barriers.is_empty() {
             return None;
         }
@@ -278,7 +322,7 @@ impl State {
     }
 
     /// When the resource was last handed off, if that was during the wait at `place`.
-    pub(crate) fn last_release_during(&self, place: &Place) -> Option<Nanos> {
+    pub(crate) fn last_release_during(&self, place: &Place<W>) -> Option<Nanos> {
         (self.release_count > place.releases_before).then_some(self.releases.last)
     }
 
@@ -293,20 +337,14 @@ impl State {
     }
 
     /// Records that the wide `wait` is granted, and so keeps nobody out from the queue any longer.
-    pub(crate) fn barrier_granted(&mut self, wait: &OpenWait, ended: Ended) {
+    pub(crate) fn barrier_granted(&mut self, wait: &W, holder: Who, ended: Ended) {
         let (Some(oldest), end) = (self.waiters.first(), ended.during.end) else { return };
-        let during = Interval::new(wait.start.max(self.barrier_floor.unwrap_or(LONG_AGO)), end);
+        let during = Interval::new(wait.start().max(self.barrier_floor.unwrap_or(LONG_AGO)), end);
         if during.len() > 0 {
             let (held, waits) = (ended.during.len(), vec![Arc::new(ended)]);
-            let barrier = Handoff {
-                holder: wait.who,
-                during,
-                held,
-                waits,
-                queued: true,
-                ..Handoff::default()
-            };
-            self.barriers.push(self.release_count, Arc::new(barrier), oldest.start);
+            let barrier =
+                Handoff { holder, during, held, waits, queued: true, ..Handoff::default() };
+            self.barriers.push(self.release_count, Arc::new(barrier), oldest.start());
         }
         self.barrier_floor = self.barrier_floor.max(Some(end));
     }
@@ -318,6 +356,6 @@ impl State {
         self.logical_time = logical_time;
         self.releases = Releases { last: barrier.during.end, previous: self.releases.last };
         self.barrier_floor = Some(barrier.during.end);
-        self.barriers.push(self.release_count, Arc::new(barrier), oldest.start);
+        self.barriers.push(self.release_count, Arc::new(barrier), oldest.start());
     }
 }

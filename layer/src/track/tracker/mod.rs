@@ -1,25 +1,31 @@
 //! The one mechanism under every lock, channel and task wrapper.
 
+pub(crate) mod acquire;
+pub(crate) mod claim;
+pub(crate) mod wait_guard;
+
 use std::panic::{Location, RefUnwindSafe, UnwindSafe};
 use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::atomic::AtomicCell;
 
-use super::claim::{Ask, Claim, recycle, saturated};
-use super::current;
-use super::engine::Engine;
-use super::open_wait::{OpenWait, Place, Target};
-use super::queue::{Queue, Release, Shape, State};
-use super::running::Running;
-use super::slot::{Holder, Origin, Slot};
-use super::slot_pool;
-use super::waiting::{Registered, Waiting};
 use crate::base::atomic::Ordering::{self, Relaxed, SeqCst};
 use crate::base::atomic::{AtomicBool, AtomicU32};
 use crate::base::name::{Name, static_name};
 use crate::base::party::Site;
 use crate::base::time::LONG_AGO;
 use crate::report::counters::DropCause;
+use crate::track::engine::Engine;
+use crate::track::holds::record::Holder;
+use crate::track::holds::slot::Slot;
+use crate::track::holds::slot_pool;
+use crate::track::holds::taker::Taker;
+use crate::track::this_thread;
+use crate::track::waits::open::{OpenWait, Place, Queue, State, Target};
+use crate::track::waits::queue::{Release, Shape};
+use crate::track::work::scope::Origin;
+use claim::{Ask, Claim, recycle, saturated};
+use wait_guard::{Registered, Waiting};
 
 const INLINE_HOLDERS: usize = 4;
 
@@ -92,10 +98,10 @@ impl Resource {
 
     #[inline(never)]
     fn hold_tracked(&self, ask: Ask) -> Claim {
-        Claim(current::with_existing_engine(|engine, running| {
+        Claim(this_thread::with_existing_engine(|engine, running| {
             let slot = take_slot(engine, running)?;
             slot.write_packed(&running.packed_holder(
-                engine,
+                engine.span_ids,
                 ask.origin(),
                 ask.permits,
                 ask.movable,
@@ -107,7 +113,7 @@ impl Resource {
 
     /// Notes that the running work has to wait. Dropping the result cancels the wait.
     pub(crate) fn wait(&self, ask: Ask) -> Waiting {
-        current::with_engine(|engine, running| {
+        this_thread::with_engine(|engine, running| {
             Some(self.wait_in(engine, running, ask.origin(), ask.permits))
         })
         .unwrap_or_default()
@@ -116,7 +122,7 @@ impl Resource {
     pub(crate) fn wait_in(
         &self,
         engine: &Arc<Engine>,
-        running: &mut Running,
+        running: &mut Taker,
         origin: Origin,
         permits: u32,
     ) -> Waiting {
@@ -136,9 +142,10 @@ impl Resource {
                 }
             }
         };
-        let who = running.who(engine, origin);
+        let who = running.who(engine.span_ids, origin);
         // Made under the queue's lock, so that its waiters and hand-offs are in order of time.
-        let open = |place: Place| OpenWait::new(engine, running, who, Target::Local(place));
+        let open =
+            |place: Place| OpenWait::new(engine.timer.now(), running, who, Target::Local(place));
         let wait = self.queue().join(engine, permits, first_waiter, open);
         wait.map(|wait| Waiting::register(engine, wait)).unwrap_or_default()
     }
@@ -150,11 +157,11 @@ impl Resource {
             waiting.granted(now, None);
             return self.hold(ask);
         }
-        let slot = current::with_unmuted(|running| {
+        let slot = this_thread::with_unmuted(|running| {
             running.saw_time(now);
             let slot = take_slot(&waiting.engine, running)?;
             slot.write_packed(&running.packed_holder(
-                &waiting.engine,
+                waiting.engine.span_ids,
                 ask.origin(),
                 ask.permits,
                 ask.movable,
@@ -169,7 +176,7 @@ impl Resource {
     }
 
     /// Begins the hold that `holder` describes.
-    pub(crate) fn hold_as(&self, engine: &Engine, running: &mut Running, holder: &Holder) -> Claim {
+    pub(crate) fn hold_as(&self, engine: &Engine, running: &mut Taker, holder: &Holder) -> Claim {
         Claim(take_slot(engine, running).map(|slot| {
             slot.write(holder);
             self.list(slot)
@@ -212,17 +219,22 @@ impl Resource {
         let movable = claim.holder().is_some_and(|holder| holder.movable);
         self.release(claim);
         // Others may be waiting, so the coarse clock could put this hold before the one just ended.
-        let begin = |engine: &Arc<Engine>, running: &mut Running| {
-            let holder =
-                running.holder(engine, ask.origin(), ask.permits, movable, engine.timer.now());
+        let begin = |engine: &Arc<Engine>, running: &mut Taker| {
+            let holder = running.holder(
+                engine.span_ids,
+                ask.origin(),
+                ask.permits,
+                movable,
+                engine.timer.now(),
+            );
             Some(self.hold_as(engine, running, &holder))
         };
-        *claim = current::with_engine(begin).unwrap_or_default();
+        *claim = this_thread::with_engine(begin).unwrap_or_default();
     }
 
     /// A hold like `claim`'s, of `permits`.
     pub(crate) fn split(&self, claim: &Claim, permits: u32) -> Claim {
-        current::with_engine(|engine, running| {
+        this_thread::with_engine(|engine, running| {
             Some(self.hold_as(engine, running, &Holder { permits, ..claim.holder()? }))
         })
         .unwrap_or_default()
@@ -233,8 +245,8 @@ impl Resource {
     #[inline]
     pub(crate) fn deliver(&self, ask: Ask) {
         if let Some(queue) = self.queue_with_waiters() {
-            queue.hand_off(current::with_engine(|engine, running| {
-                let who = running.who(engine, ask.origin());
+            queue.hand_off(this_thread::with_engine(|engine, running| {
+                let who = running.who(engine.span_ids, ask.origin());
                 Some(Release {
                     owner: running.owner(),
                     who,
@@ -362,7 +374,7 @@ impl Drop for Resource {
 }
 
 #[inline(always)]
-fn take_slot(engine: &Engine, running: &mut Running) -> Option<&'static Slot> {
+fn take_slot(engine: &Engine, running: &mut Taker) -> Option<&'static Slot> {
     let slot = running.slots.take();
     engine.reporter.losses.add(DropCause::HoldLimit, usize::from(slot.is_none()));
     slot
@@ -370,8 +382,9 @@ fn take_slot(engine: &Engine, running: &mut Running) -> Option<&'static Slot> {
 
 #[inline(never)]
 fn renew(slot: &Slot, ask: Ask) {
-    current::with_engine(|engine, running| {
-        let holder = running.packed_holder(engine, ask.origin(), 1, false, engine.timer.coarse());
+    this_thread::with_engine(|engine, running| {
+        let holder =
+            running.packed_holder(engine.span_ids, ask.origin(), 1, false, engine.timer.coarse());
         // A receiver that tasks share may be with any of them.
         slot.write_packed(&Holder { movable: slot.has_moved_from(holder.task), ..holder });
         Some(())
@@ -381,7 +394,9 @@ fn renew(slot: &Slot, ask: Ask) {
 #[inline(never)]
 fn hand_off(queue: &Queue, slot: &Slot) {
     queue.hand_off(slot.read().map(|holder| {
-        let owner = current::with_engine(|engine, running| Some(running.owner_of(engine, &holder)));
+        let owner = this_thread::with_engine(|engine, running| {
+            Some(running.owner_of(engine.span_ids, &holder))
+        });
         Release::of(&holder, owner.unwrap_or_else(|| holder.as_taken()))
     }));
 }

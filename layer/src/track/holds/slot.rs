@@ -3,127 +3,15 @@
 use std::panic::Location;
 
 use crossbeam_utils::atomic::AtomicCell;
-use tracing::Metadata;
 
-use super::work::Owner;
+use super::record::Holder;
 use crate::base::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::base::atomic::{AtomicI64, AtomicU8, AtomicU32, AtomicU64, fence};
-use crate::base::party::{Site, SpanContext, Who};
-use crate::base::time::{Interval, Nanos};
+use crate::base::time::Interval;
+use crate::track::work::scope::{Origin, PackedScope, SPANS, SpanMetadata};
 
-/// How many of the entered spans a hold remembers: how deep in helpers a guard can be taken and
-/// still be known to belong to their caller.
-pub(crate) const SPANS: usize = 4;
-
-pub(crate) type SpanMetadata = &'static Metadata<'static>;
-
-/// Where a hold was taken: at a call, or by creating a span.
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Origin {
-    Call(&'static Location<'static>),
-    Span(SpanMetadata),
-}
-
-impl Origin {
-    pub(crate) fn site(self) -> Option<Site> {
-        match self {
-            Self::Call(location) => Some(Site::of(location)),
-            Self::Span(span) => Some(Site { file: span.file()?, line: span.line()? }),
-        }
-    }
-}
-
-/// The innermost entered spans, as a hold records them.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Scope {
-    /// Innermost first, then zeroes.
-    pub(crate) spans: [u64; SPANS],
-    pub(crate) metadata: Option<SpanMetadata>,
-    pub(crate) context: Option<SpanContext>,
-}
-
-/// A slot's contents.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Holder<S = Scope> {
-    pub(crate) task: u64,
-    pub(crate) scope: S,
-    pub(crate) origin: Origin,
-    pub(crate) permits: u32,
-    /// An owned guard, which can move to other work unseen.
-    pub(crate) movable: bool,
-    pub(crate) since: Nanos,
-    /// When its wait began; `since` if it did not wait.
-    pub(crate) asked: Nanos,
-    /// Waits with a higher order began after this hold, even where their times are equal.
-    pub(crate) order: Nanos,
-}
-
-impl<S> Holder<S> {
-    #[inline(always)]
-    pub(crate) fn with_scope<T>(&self, scope: T) -> Holder<T> {
-        let Self { task, origin, permits, movable, since, asked, order, .. } = *self;
-        Holder { task, scope, origin, permits, movable, since, asked, order }
-    }
-}
-
-impl Holder {
-    /// Whose hold it was when it was taken: all that is known where the running work is not.
-    pub(crate) fn as_taken(&self) -> (Owner, Who) {
-        (Owner { task: self.task, span: self.scope.spans[0] }, self.who())
-    }
-
-    #[inline(always)]
-    pub(crate) fn who(&self) -> Who {
-        Who {
-            span_name: self.scope.metadata.map(Metadata::name),
-            span: self.scope.context,
-            site: self.origin.site(),
-        }
-    }
-}
-
+/// Above the permits, and below the scope's flags.
 const MOVABLE: u64 = 1 << 32;
-const HAS_CONTEXT: u64 = 1 << 33;
-const SAMPLED: u64 = 1 << 34;
-
-/// A [`Scope`] as the words that a slot stores, so that taking a lock only has to copy them.
-#[derive(Clone, Copy)]
-pub(crate) struct PackedScope {
-    spans: [u64; SPANS],
-    metadata: Option<SpanMetadata>,
-    context: [u64; 3],
-    flags: u64,
-    /// Unique in the process, so that a slot which has this scope already is left alone; or zero.
-    pub(super) serial: u64,
-}
-
-impl PackedScope {
-    pub(crate) const EMPTY: Self =
-        Self { spans: [0; SPANS], metadata: None, context: [0; 3], flags: 0, serial: 0 };
-
-    #[inline]
-    pub(crate) fn new(scope: &Scope) -> Self {
-        let (context, flags) = scope.context.map_or(([0; 3], 0), |context| {
-            let trace_id = u128::from_ne_bytes(context.trace_id);
-            let words =
-                [trace_id as u64, (trace_id >> 64) as u64, u64::from_ne_bytes(context.span_id)];
-            (words, HAS_CONTEXT | if context.sampled { SAMPLED } else { 0 })
-        });
-        Self { spans: scope.spans, metadata: scope.metadata, context, flags, serial: 0 }
-    }
-
-    #[inline]
-    pub(crate) fn unpack(&self) -> Scope {
-        let [low, high, span_id] = self.context;
-        let trace_id = (u128::from(high) << 64 | u128::from(low)).to_ne_bytes();
-        let context = SpanContext::new(trace_id, span_id.to_ne_bytes(), self.flags & SAMPLED != 0);
-        Scope {
-            spans: self.spans,
-            metadata: self.metadata,
-            context: (self.flags & HAS_CONTEXT != 0).then_some(context),
-        }
-    }
-}
 
 /// Only its lessee writes a slot. Readers use `version` as a sequence lock.
 #[derive(Default)]
@@ -158,12 +46,12 @@ pub(crate) struct Lease {
 }
 
 impl Slot {
-    pub(super) fn new(number: u32) -> Self {
+    pub(crate) fn new(number: u32) -> Self {
         Self { number, ..Self::default() }
     }
 
     /// `None` if the lease has ended, or the slot is being rewritten again and again.
-    pub(super) fn read_under(&self, lease: Lease) -> Option<Holder> {
+    pub(crate) fn read_under(&self, lease: Lease) -> Option<Holder> {
         let read_whole = |_| {
             let version = self.version.load(Acquire);
             let holder = self.read();

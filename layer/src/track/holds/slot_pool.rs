@@ -2,7 +2,8 @@
 
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
-use super::slot::{Holder, Lease, Slot};
+use super::record::Holder;
+use super::slot::{Lease, Slot};
 use crate::base::limits;
 
 const CHUNK: usize = 256;

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 use rustc_hash::FxHashMap;
 
-use super::history::{History, median};
-use super::line::Line;
-use super::open_wait::OpenWait;
-use super::work::Owner;
+use super::ended::{History, median};
+use super::open::OpenWait;
+use super::ticket_line::Line;
 use crate::base::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::base::time::Nanos;
 use crate::base::{Mutex, limits};
 use crate::report::counters::{DropCause, Losses};
+use crate::track::work::identity::Owner;
 use crate::trail::evidence::{Ended, Handoff};
 
 const SHARDS: usize = 16;

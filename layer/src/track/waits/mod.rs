@@ -1,0 +1,7 @@
+//! Who waits for what.
+
+pub(crate) mod by_task;
+pub(crate) mod ended;
+pub(crate) mod open;
+pub(crate) mod queue;
+pub(crate) mod ticket_line;

@@ -1,0 +1,6 @@
+//! Which work is running.
+
+pub(crate) mod identity;
+pub(crate) mod running;
+pub(crate) mod scope;
+pub(crate) mod span_stack;
