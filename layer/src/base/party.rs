@@ -124,12 +124,12 @@ impl Party {
 
 /// A line of this program's source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Site {
+pub(crate) struct LocalSite {
     pub(crate) file: &'static str,
     pub(crate) line: u32,
 }
 
-impl Site {
+impl LocalSite {
     pub(crate) fn of(location: &'static std::panic::Location<'static>) -> Self {
         Self { file: location.file(), line: location.line() }
     }
@@ -151,19 +151,19 @@ impl Site {
 
 /// A [`Party`] in this process, in the form that is cheap to record.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Who {
+pub(crate) struct LocalParty {
     pub(crate) span_name: Option<&'static str>,
     pub(crate) span: Option<SpanContext>,
-    pub(crate) site: Option<Site>,
+    pub(crate) site: Option<LocalSite>,
 }
 
-impl Who {
-    pub(crate) fn party(&self, node: &Node) -> Party {
+impl LocalParty {
+    pub(crate) fn in_process(&self, node: &Node) -> Party {
         Party {
             node: Some(node.clone()),
             span_name: self.span_name.map(static_name),
             span: self.span,
-            call_site: self.site.map(Site::call_site),
+            call_site: self.site.map(LocalSite::call_site),
         }
     }
 }

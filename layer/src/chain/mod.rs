@@ -9,7 +9,7 @@ use crate::base::party::{CallSite, Node, Party};
 use crate::base::time::{Nanos, duration, wall_time};
 use crate::clock::MatrixClock;
 use crate::trail::blame::Verdict;
-use crate::trail::{Kind, Link};
+use crate::trail::{Kind, TrailHop};
 
 pub(crate) use waterfall::Readable;
 
@@ -202,10 +202,10 @@ impl Chain {
             convoy,
             cycle: heading.cycle,
             hops: trail
-                .links
+                .hops
                 .into_iter()
                 .zip(own_times)
-                .map(|(link, own)| Hop::new(link, own, heading.start))
+                .map(|(hop, own)| Hop::new(hop, own, heading.start))
                 .collect(),
             clock,
             process_clock: heading.process_clock,
@@ -217,26 +217,26 @@ impl Chain {
 }
 
 impl Hop {
-    fn new(link: Link, own_time: Nanos, chain_start: Nanos) -> Self {
-        let shown = link.shown();
+    fn new(hop: TrailHop, own_time: Nanos, chain_start: Nanos) -> Self {
+        let shown = hop.shown();
         Self {
-            parent: link.parent,
-            number: link.level.into(),
-            depth: link.depth.into(),
-            resource: link.resource.into(),
-            holder: link.holder,
-            asked_at: link.asked_at,
-            relay: link.kind == Kind::Relay,
+            parent: hop.parent,
+            number: hop.level.into(),
+            depth: hop.depth.into(),
+            resource: hop.resource.into(),
+            holder: hop.holder,
+            asked_at: hop.asked_at,
+            relay: hop.kind == Kind::Relay,
             offset: duration(shown.start - chain_start),
             duration: duration(shown.len()),
             self_time: duration(own_time),
-            held: duration(link.held),
-            holder_time: (link.wall != 0).then(|| wall_time(link.wall)),
-            queue_length: link.queue as usize,
-            convoy: link.convoy,
-            still_held: link.still_held,
-            may_have_moved: link.may_have_moved,
-            queued: link.queued,
+            held: duration(hop.held),
+            holder_time: (hop.wall != 0).then(|| wall_time(hop.wall)),
+            queue_length: hop.queue as usize,
+            convoy: hop.convoy,
+            still_held: hop.still_held,
+            may_have_moved: hop.may_have_moved,
+            queued: hop.queued,
         }
     }
 }

@@ -5,20 +5,20 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use crate::track::engine::Engine;
-use crate::track::tracker::Resource;
+use crate::track::tracker::Tracker;
 use crate::track::tracker::acquire::Attempt;
 use crate::track::tracker::claim::Ask;
 use crate::track::waits::queue::Shape;
 
 /// Empty where there is no Layer, which saves the allocation.
 #[derive(Clone)]
-pub(crate) struct Relay(pub(crate) Option<Arc<Resource>>);
+pub(crate) struct Relay(pub(crate) Option<Arc<Tracker>>);
 
 impl Relay {
     #[track_caller]
     pub(crate) fn new() -> Self {
         if Engine::any_exists() {
-            Self(Some(Arc::new(Resource::new(Shape::Relay, 1))))
+            Self(Some(Arc::new(Tracker::new(Shape::Relay, 1))))
         } else {
             Self(None)
         }

@@ -16,11 +16,11 @@ use crate::chain::Outcome;
 use crate::report::counters::DropCause;
 use crate::track::engine::Engine;
 use crate::track::this_thread;
-use crate::track::tracker::Resource;
+use crate::track::tracker::Tracker;
 use crate::track::tracker::claim::Claim;
-use crate::track::tracker::wait_guard::{Registered, Waiting};
+use crate::track::tracker::wait_guard::{Registered, WaitGuard};
 use crate::track::work::scope::{Origin, SpanMetadata};
-use crate::trail::evidence::{Cause, Ended};
+use crate::trail::evidence::{Cause, WaitEvidence};
 
 const WAIT: &str = "waitchain.wait";
 const HOLD: &str = "waitchain.hold";
@@ -54,26 +54,26 @@ impl Visit for Fields {
 
 /// What one span is to a resource.
 pub(crate) struct Part {
-    resource: Arc<Resource>,
+    resource: Arc<Tracker>,
     role: Role,
 }
 
 enum Role {
-    Wait(Waiting, Origin),
+    Wait(WaitGuard, Origin),
     Hold { claim: Claim, was_entered: bool },
 }
 
 /// A span does not say whether its wait was granted. It was if its task goes on to hold the resource.
 struct Undecided {
     waiting: Registered,
-    if_granted: Ended,
-    if_cancelled: Ended,
+    if_granted: WaitEvidence,
+    if_cancelled: WaitEvidence,
     ended_at: Nanos,
 }
 
 #[derive(Default)]
 pub(crate) struct SpanResources {
-    by_name: Mutex<HashMap<Name, Arc<Resource>>>,
+    by_name: Mutex<HashMap<Name, Arc<Tracker>>>,
     /// By task and resource.
     undecided: Mutex<FxHashMap<(u64, Name), Undecided>>,
 }
@@ -102,7 +102,7 @@ impl SpanResources {
             } else {
                 // Until its span is entered, a hold is as free to move as an owned guard.
                 let mut holder =
-                    running.holder(engine.span_ids, origin, 1, true, engine.timer.now());
+                    running.record(engine.span_ids, origin, 1, true, engine.timer.now());
                 holder.scope.metadata = holder.scope.metadata.or(Some(span));
                 Role::Hold { claim: resource.hold_as(engine, running, &holder), was_entered: false }
             };
@@ -139,7 +139,7 @@ impl SpanResources {
         let Some(place) = waiting.wait.place() else { return };
         let now = waiting.engine.timer.now();
         let is_long = now - waiting.wait.start >= waiting.engine.reporter.policy.min_wait;
-        let has_holder = |ended: &Ended| matches!(&ended.cause, Cause::Queue(turns) if turns.live().next().is_some());
+        let has_holder = |ended: &WaitEvidence| matches!(&ended.cause, Cause::Queue(turns) if turns.live().next().is_some());
         let if_cancelled = is_long.then(|| waiting.read_live(now)).filter(has_holder);
         let is_heard = waiting.has_audience();
         let handed_off = waiting.leave_granted(place, now, is_heard);
@@ -161,7 +161,7 @@ impl SpanResources {
         }
     }
 
-    fn resource(&self, name: &Name) -> Option<Arc<Resource>> {
+    fn resource(&self, name: &Name) -> Option<Arc<Tracker>> {
         let mut by_name = self.by_name.lock();
         if let Some(resource) = by_name.get(name) {
             return Some(Arc::clone(resource));
@@ -170,7 +170,7 @@ impl SpanResources {
             by_name.retain(|_, resource| Arc::strong_count(resource) > 1);
         }
         (by_name.len() < limits::SPAN_RESOURCES).then(|| {
-            let resource = Arc::new(Resource::foreign(name.clone()));
+            let resource = Arc::new(Tracker::foreign(name.clone()));
             by_name.insert(name.clone(), Arc::clone(&resource));
             resource
         })

@@ -10,7 +10,7 @@ use tokio::task::{AbortHandle, Id, JoinError};
 
 use super::relay::{Relay, RelayWait};
 use crate::track::this_thread;
-use crate::track::tracker::Resource;
+use crate::track::tracker::Tracker;
 use crate::track::tracker::claim::{Ask, Claim};
 
 /// As [`tokio::spawn`], but awaiting the handle is a wait on that task, so a chain passes through
@@ -50,7 +50,7 @@ pin_project! {
 
 /// The task's hold on its own result.
 struct Running {
-    resource: Arc<Resource>,
+    resource: Arc<Tracker>,
     /// Until the first poll.
     ask: Option<Ask>,
     claim: Claim,

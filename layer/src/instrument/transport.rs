@@ -6,19 +6,19 @@ use std::sync::Arc;
 
 use crate::base::atomic::Ordering::Relaxed;
 use crate::base::name::{Name, name};
-use crate::base::party::Who;
+use crate::base::party::LocalParty;
 use crate::base::time::{Interval, Nanos};
 use crate::chain::Outcome;
 use crate::report::counters::DropCause;
 use crate::stamp::{Content, Stamp};
 use crate::track::engine::Engine;
-use crate::track::holds::record::Holder;
+use crate::track::holds::record::HoldRecord;
 use crate::track::this_thread;
-use crate::track::tracker::wait_guard::Waiting;
+use crate::track::tracker::wait_guard::WaitGuard;
 use crate::track::waits::open::{OpenWait, Target};
 use crate::track::work::scope::Origin;
 use crate::trail::Kind;
-use crate::trail::evidence::{Cause, Handoff};
+use crate::trail::evidence::{Cause, HoldEvidence};
 
 /// A wait for something that another process will send. Dropping it cancels the wait.
 ///
@@ -38,13 +38,13 @@ use crate::trail::evidence::{Cause, Handoff};
 /// wait.end(header.map(Stamp::from_text));
 /// ```
 #[must_use = "dropping a wait cancels it"]
-pub struct Wait(Waiting);
+pub struct Wait(WaitGuard);
 
 impl Wait {
     /// Begins a wait for a resource that somebody holds: a lease, a lock or a token.
     #[track_caller]
     pub fn begin(resource: &str) -> Self {
-        Self(Waiting::on(|| Target::Remote(name(resource)), Origin::Call(Location::caller())))
+        Self(WaitGuard::on(|| Target::Remote(name(resource)), Origin::Call(Location::caller())))
     }
 
     /// Begins a wait for `peer`'s reply. A call is a relay: it shows as a hop under other waits,
@@ -55,7 +55,7 @@ impl Wait {
     }
 
     pub(crate) fn call_from(peer: Name, site: &'static Location<'static>) -> Self {
-        Self(Waiting::on(|| Target::Call(peer), Origin::Call(site)))
+        Self(WaitGuard::on(|| Target::Call(peer), Origin::Call(site)))
     }
 
     /// The stamp to send with the request, for [`Hold::on_request`]. It asks for a stamp in return,
@@ -95,9 +95,9 @@ fn receive(engine: &Engine, stamp: Stamp) -> Option<Content> {
 
 fn cause(wait: &OpenWait, content: Content, now: Nanos) -> Option<Cause> {
     let (mut trail, (_, sent_at)) = (content.trail, content.sender?);
-    let first = trail.links.first_mut()?;
+    let first = trail.hops.first_mut()?;
     first.resource = wait.resource();
-    first.asked_at = wait.who.site.map(|site| site.call_site());
+    first.asked_at = wait.party.site.map(|site| site.call_site());
     trail.arrive(Interval::new(wait.start, now), content.on_request);
     if wait.kind() == Kind::Held {
         trail.count_first_hop(sent_at);
@@ -115,7 +115,7 @@ pub struct Hold(Option<OpenHold>);
 
 struct OpenHold {
     engine: Arc<Engine>,
-    holder: Holder,
+    holder: HoldRecord,
     on_request: bool,
 }
 
@@ -144,26 +144,30 @@ impl Hold {
     fn open(origin: Origin, on_request: bool) -> Self {
         Self(this_thread::with_engine(|engine, running| {
             engine.audience.fetch_add(1, Relaxed);
-            let holder = running.holder(engine.span_ids, origin, 1, false, engine.timer.now());
+            let holder = running.record(engine.span_ids, origin, 1, false, engine.timer.now());
             Some(OpenHold { engine: Arc::clone(engine), holder, on_request })
         }))
     }
 
     /// Ends the hold, and gives the stamp to send with the hand-off; `None` with no Layer.
     pub fn stamp(self) -> Option<Stamp> {
-        self.stamp_as(|who| who)
+        self.stamp_as(|party| party)
     }
 
     /// As [`stamp`](Self::stamp), with a chance to name the holder better.
-    pub(crate) fn stamp_as(self, rename: impl FnOnce(Who) -> Who) -> Option<Stamp> {
+    pub(crate) fn stamp_as(self, rename: impl FnOnce(LocalParty) -> LocalParty) -> Option<Stamp> {
         let OpenHold { engine, holder, on_request } = self.0.as_ref()?;
-        let (owner, who) =
+        let (owner, party) =
             this_thread::with(|current| Some(current.running.owner_of(engine.span_ids, holder)))
                 .unwrap_or_else(|| holder.as_taken());
         let during = Interval::new(holder.since, engine.timer.now());
-        let mut hold =
-            Handoff { holder: rename(who), during, held: during.len(), ..Handoff::default() };
-        engine.works.fill(owner, &mut hold);
+        let mut hold = HoldEvidence {
+            holder: rename(party),
+            during,
+            held: during.len(),
+            ..HoldEvidence::default()
+        };
+        engine.waits.fill(owner, &mut hold);
 
         let process = &engine.reporter.process;
         let mut trail = process.here().explain_hold(&hold);

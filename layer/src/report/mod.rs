@@ -12,11 +12,11 @@ use std::sync::Arc;
 
 use crate::base::Mutex;
 use crate::base::name::Name;
-use crate::base::party::Who;
+use crate::base::party::LocalParty;
 use crate::base::time::{Interval, Nanos};
 use crate::chain::{Chain, Cycle, Heading, Outcome};
 use crate::trail::blame::Verdict;
-use crate::trail::evidence::{Cause, Ended, Plain};
+use crate::trail::evidence::{Cause, Plain, WaitEvidence};
 use counters::{DropCause, Losses};
 use outbox::Outbox;
 use process::Process;
@@ -34,8 +34,8 @@ pub(crate) struct Policy {
 
 /// A wait on a resource that is not muted, as it ends or when the watchdog finds it open.
 pub(crate) struct Case<'a> {
-    pub(crate) wait: &'a Ended,
-    pub(crate) waiter: &'a Who,
+    pub(crate) wait: &'a WaitEvidence,
+    pub(crate) waiter: &'a LocalParty,
     pub(crate) outcome: Outcome,
     pub(crate) now: Nanos,
     pub(crate) cycle: Option<Cycle>,
@@ -110,7 +110,7 @@ impl Reporter {
         let reported = skipped.is_some_and(|skipped| {
             let heading = Heading {
                 resource: case.wait.resource.to_string(),
-                waiter: case.waiter.party(&self.process.node),
+                waiter: case.waiter.in_process(&self.process.node),
                 outcome: case.outcome,
                 start: case.wait.during.start,
                 wall_offset: self.process.here().wall_offset,

@@ -68,7 +68,7 @@ impl Process {
         let rows = self.rows();
         if self.adaptive
             && trail.matrix.overflow.is_some()
-            && trail.links.iter().any(|link| link.depth > rows)
+            && trail.hops.iter().any(|hop| hop.depth > rows)
         {
             let _ = self.rows.compare_exchange(
                 rows,

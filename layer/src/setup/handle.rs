@@ -55,7 +55,7 @@ impl Handle {
     /// The Layer's own counts: reports made, and what was dropped.
     pub fn counters(&self) -> Counters {
         let engine = &self.0.engine;
-        engine.reporter.outbox.counters(engine.works.open_count())
+        engine.reporter.outbox.counters(engine.waits.open_count())
     }
 
     /// Totals over every contended wait.

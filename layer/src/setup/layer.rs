@@ -20,7 +20,7 @@ use crate::instrument::span_fields::{self, Fields, Part};
 use crate::track::engine::{Engine, Presence};
 use crate::track::this_thread;
 use crate::track::work::scope::SpanMetadata;
-use crate::track::work::span_stack::{self, Entered, Frame};
+use crate::track::work::span_stack::{self, Frame, SpanStack};
 
 /// The Layer to add to a `tracing_subscriber` registry, in any order. [`Builder`](crate::Builder)
 /// makes one.
@@ -76,14 +76,14 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> Layer<S> {
     /// Enters a span that the short way in `on_enter` does not serve.
     #[inline(never)]
     fn enter(&self, id: &Id, context: Context<'_, S>) {
-        let known = span_stack::with(|entered| entered.new_span(self.engine, id.into_u64()));
+        let known = span_stack::with(|stack| stack.new_span(self.engine, id.into_u64()));
         let Some(metadata) = known.or_else(|| context.metadata(id)) else { return };
         let has_fields = self.fields_in_use.load(Relaxed) && span_fields::has_fields(metadata);
         if !has_fields && *metadata.level() > self.span_level {
-            return span_stack::with(Entered::forget_scope);
+            return span_stack::with(SpanStack::forget_scope);
         }
         let frame = Frame { id: id.into_u64(), metadata: Some(metadata), engine: self.engine };
-        let is_followed = span_stack::with(|entered| entered.try_push(frame))
+        let is_followed = span_stack::with(|stack| stack.try_push(frame))
             || this_thread::update(|current| {
                 current.enter(&self.shared.engine, frame.id, frame.metadata)
             });
@@ -178,7 +178,7 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
     fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
         self.filter.on_new_span(attributes, id, context.clone());
         let metadata = attributes.metadata();
-        span_stack::with(|entered| entered.note_new_span(self.engine, id.into_u64(), metadata));
+        span_stack::with(|stack| stack.note_new_span(self.engine, id.into_u64(), metadata));
         self.shared.hidden_spans.saw_span(metadata);
         if self.fields_in_use.load(Relaxed) {
             self.read_fields(attributes, id, context);
@@ -198,12 +198,12 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
 
     #[inline]
     fn on_enter(&self, id: &Id, context: Context<'_, S>) {
-        let is_entered = span_stack::with(|entered| {
+        let is_entered = span_stack::with(|stack| {
             let (engine, id) = (self.engine, id.into_u64());
-            entered.new_span(engine, id).is_some_and(|metadata| {
+            stack.new_span(engine, id).is_some_and(|metadata| {
                 *metadata.level() <= self.span_level
                     && !self.fields_in_use.load(Relaxed)
-                    && entered.try_push(Frame { id, metadata: Some(metadata), engine })
+                    && stack.try_push(Frame { id, metadata: Some(metadata), engine })
             })
         });
         if !is_entered {
@@ -213,7 +213,7 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
 
     #[inline]
     fn on_exit(&self, id: &Id, _: Context<'_, S>) {
-        if !span_stack::with(|entered| entered.try_pop(self.engine, id.into_u64())) {
+        if !span_stack::with(|stack| stack.try_pop(self.engine, id.into_u64())) {
             self.exit(id.into_u64());
         }
     }

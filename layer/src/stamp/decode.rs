@@ -13,7 +13,7 @@ use crate::base::party::{CallSite, Node, SpanContext};
 use crate::base::time::{Interval, Nanos};
 use crate::clock::MatrixClock;
 use crate::trail::matrix::{Entry, Matrix};
-use crate::trail::{Hidden, Kind, Link, Trail};
+use crate::trail::{Hidden, Kind, Trail, TrailHop};
 
 /// The fewest bytes that a hop below the first takes.
 const LEAST_HOP_BYTES: usize = 9;
@@ -66,7 +66,7 @@ impl Reader<'_> {
     }
 
     fn trail(&mut self, sender: &Node, has_waits: bool) -> Option<Trail> {
-        let mut first = Link::default();
+        let mut first = TrailHop::default();
         if self.hold(&mut first, Some(sender))? & !hop::OF_FIRST != 0 {
             return None;
         }
@@ -81,13 +81,13 @@ impl Reader<'_> {
         } else {
             0
         };
-        trail.links.reserve_exact(below as usize + 1);
-        trail.links.push(first);
+        trail.hops.reserve_exact(below as usize + 1);
+        trail.hops.push(first);
         for _ in 0..below {
             // A hop is large, so it is filled where it will stay.
-            trail.links.push(Link::default());
-            let (link, before) = trail.links.split_last_mut()?;
-            self.nested_hop(link, before)?;
+            trail.hops.push(TrailHop::default());
+            let (hop, before) = trail.hops.split_last_mut()?;
+            self.nested_hop(hop, before)?;
         }
         if has_waits {
             trail.matrix = self.cells()?;
@@ -113,29 +113,29 @@ impl Reader<'_> {
     }
 
     /// Reads the fields that every hop has, and gives its flags. The first hop's node is the sender.
-    fn hold(&mut self, link: &mut Link, sender: Option<&Node>) -> Option<u64> {
+    fn hold(&mut self, hop: &mut TrailHop, sender: Option<&Node>) -> Option<u64> {
         let flags = self.input.at_most(hop::ALL)?;
         let set = |flag: u64| flags & flag != 0;
-        link.holder.node = if sender.is_some() { sender.cloned() } else { self.node()?.cloned() };
-        link.holder.span_name = self.name()?.cloned();
+        hop.holder.node = if sender.is_some() { sender.cloned() } else { self.node()?.cloned() };
+        hop.holder.span_name = self.name()?.cloned();
         if set(hop::SPAN) {
-            link.holder.span = Some(self.span(set(hop::SAMPLED))?);
+            hop.holder.span = Some(self.span(set(hop::SAMPLED))?);
         }
         if set(hop::CALL_SITE) {
-            link.holder.call_site = Some(self.call_site()?);
+            hop.holder.call_site = Some(self.call_site()?);
         }
-        link.held = self.nanos()?;
+        hop.held = self.nanos()?;
         if set(hop::WALL) {
-            link.wall = self.wall()?;
+            hop.wall = self.wall()?;
         }
         if set(hop::HIDDEN) {
-            link.hidden = self.hidden()?;
+            hop.hidden = self.hidden()?;
         }
         Some(flags)
     }
 
-    fn nested_hop(&mut self, link: &mut Link, before: &[Link]) -> Option<()> {
-        let flags = self.hold(link, None)?;
+    fn nested_hop(&mut self, hop: &mut TrailHop, before: &[TrailHop]) -> Option<()> {
+        let flags = self.hold(hop, None)?;
         let set = |flag: u64| flags & flag != 0;
         let parent_index = before.len() - self.input.at_most(before.len() as u64)? as usize;
         // Hops come depth first, so the parent is the last hop or one above it.
@@ -143,40 +143,40 @@ impl Reader<'_> {
             .find(|&index| index == parent_index)
             .map(|index| &before[index])
             .filter(|parent| parent.kind != Kind::Idle)?;
-        link.parent = Some(parent_index);
-        link.resource = self.name()??.clone();
-        link.hold = self.interval()?;
-        let end = link.hold.end;
+        hop.parent = Some(parent_index);
+        hop.resource = self.name()??.clone();
+        hop.hold = self.interval()?;
+        let end = hop.hold.end;
         let earlier = self.input.signed().filter(|micros| micros.unsigned_abs() <= MAX_MICROS)?;
-        link.handed_off = (end - earlier * 1000).min(0);
+        hop.handed_off = (end - earlier * 1000).min(0);
         if set(hop::ASKED_AT) {
-            link.asked_at = Some(self.call_site()?);
+            hop.asked_at = Some(self.call_site()?);
         }
-        link.wait = link.hold;
+        hop.wait = hop.hold;
         if set(hop::WIDER_WAIT) {
-            link.wait = Interval::new(link.hold.start - self.nanos()?, end + self.nanos()?);
+            hop.wait = Interval::new(hop.hold.start - self.nanos()?, end + self.nanos()?);
         }
-        link.wait = link.wait.within(parent.hold);
-        link.hold = link.hold.within(link.wait);
-        link.hidden = link.hidden.within(link.hold);
+        hop.wait = hop.wait.within(parent.hold);
+        hop.hold = hop.hold.within(hop.wait);
+        hop.hidden = hop.hidden.within(hop.hold);
         if set(hop::QUEUE) {
-            link.queue = self.input.at_most(u32::MAX.into())? as u32;
+            hop.queue = self.input.at_most(u32::MAX.into())? as u32;
         }
         let skipped_levels = if set(hop::GAP) { self.input.at_most(MAX_GAP)? } else { 0 };
         let skipped_rows = if set(hop::GAP) { self.input.at_most(skipped_levels)? } else { 0 };
-        link.kind = match (set(hop::RELAY), set(hop::IDLE)) {
+        hop.kind = match (set(hop::RELAY), set(hop::IDLE)) {
             (false, false) => Kind::Held,
             (true, false) => Kind::Relay,
             (false, true) => Kind::Idle,
             (true, true) => return None,
         };
-        link.level = parent.level.saturating_add(1 + skipped_levels as u16);
-        link.depth =
-            parent.depth.saturating_add(u16::from(link.kind == Kind::Held) + skipped_rows as u16);
-        link.convoy = set(hop::CONVOY);
-        link.still_held = set(hop::STILL_HELD);
-        link.may_have_moved = set(hop::MAY_HAVE_MOVED);
-        link.queued = set(hop::QUEUED);
+        hop.level = parent.level.saturating_add(1 + skipped_levels as u16);
+        hop.depth =
+            parent.depth.saturating_add(u16::from(hop.kind == Kind::Held) + skipped_rows as u16);
+        hop.convoy = set(hop::CONVOY);
+        hop.still_held = set(hop::STILL_HELD);
+        hop.may_have_moved = set(hop::MAY_HAVE_MOVED);
+        hop.queued = set(hop::QUEUED);
         Some(())
     }
 

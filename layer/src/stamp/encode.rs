@@ -8,7 +8,7 @@ use super::{Content, SentClock};
 use crate::base::party::{CallSite, Node, Party};
 use crate::base::time::Nanos;
 use crate::trail::matrix::Matrix;
-use crate::trail::{Kind, Link, Trail};
+use crate::trail::{Kind, Trail, TrailHop};
 
 const FLAGS_AT: usize = 1;
 const LONGEST_WALL_BYTES: usize = 8;
@@ -43,18 +43,18 @@ impl<'a> Writer<'a> {
         self.flag(has::SENDER, true);
         self.node(Some(sender));
         self.output.number(*time);
-        if trail.links.is_empty() {
+        if trail.hops.is_empty() {
             return;
         }
         self.flag(has::HAND_OFF, true);
         self.flag(has::ON_REQUEST, content.on_request);
         self.flag(has::TRUNCATED, trail.truncated);
-        self.hop(&trail.links, 0);
-        if trail.links.len() > 1 || trail.matrix != Matrix::default() {
+        self.hop(&trail.hops, 0);
+        if trail.hops.len() > 1 || trail.matrix != Matrix::default() {
             self.flag(has::WAITS, true);
-            self.output.count(trail.links.len() - 1);
-            for index in 1..trail.links.len() {
-                self.hop(&trail.links, index);
+            self.output.count(trail.hops.len() - 1);
+            for index in 1..trail.hops.len() {
+                self.hop(&trail.hops, index);
             }
             self.cells(&trail.matrix);
         }
@@ -109,48 +109,48 @@ impl<'a> Writer<'a> {
         }
     }
 
-    fn hop(&mut self, links: &'a [Link], index: usize) {
-        let link = &links[index];
-        let parent = link.parent.map(|parent| (index - parent, &links[parent]));
+    fn hop(&mut self, hops: &'a [TrailHop], index: usize) {
+        let hop = &hops[index];
+        let parent = hop.parent.map(|parent| (index - parent, &hops[parent]));
         let gap = parent.map_or((0, 0), |(_, parent)| {
-            let own_row = u16::from(link.kind == Kind::Held);
-            let levels = link.level.saturating_sub(parent.level).saturating_sub(1);
-            (levels, link.depth.saturating_sub(parent.depth).saturating_sub(own_row).min(levels))
+            let own_row = u16::from(hop.kind == Kind::Held);
+            let levels = hop.level.saturating_sub(parent.level).saturating_sub(1);
+            (levels, hop.depth.saturating_sub(parent.depth).saturating_sub(own_row).min(levels))
         });
-        let [start, end] = [link.hold.start, link.hold.end].map(age);
-        let wider = (age(link.wait.start) - start, end - age(link.wait.end));
-        let flags = hop_flags(link, parent.is_some(), gap != (0, 0), wider != (0, 0));
+        let [start, end] = [hop.hold.start, hop.hold.end].map(age);
+        let wider = (age(hop.wait.start) - start, end - age(hop.wait.end));
+        let flags = hop_flags(hop, parent.is_some(), gap != (0, 0), wider != (0, 0));
         self.output.number(flags);
 
-        self.holder(&link.holder, parent.is_some());
-        self.output.number(micros(link.held));
+        self.holder(&hop.holder, parent.is_some());
+        self.output.number(micros(hop.held));
         if flags & hop::WALL != 0 {
-            let wall = (link.wall / 1000).clamp(0, MAX_WALL_MICROS as i64);
+            let wall = (hop.wall / 1000).clamp(0, MAX_WALL_MICROS as i64);
             let longest = self.output.len() + LONGEST_WALL_BYTES;
             self.output.signed(wall - self.last_wall);
             self.saved_on_walls += longest - self.output.len();
             self.last_wall = wall;
         }
         if flags & hop::HIDDEN != 0 {
-            let [start, end] = [link.hidden.during.start, link.hidden.during.end].map(age);
+            let [start, end] = [hop.hidden.during.start, hop.hidden.during.end].map(age);
             self.output.number(end);
             self.output.number(start - end);
             self.output
-                .number(micros(link.hidden.during.len() - link.hidden.waited).min(start - end));
+                .number(micros(hop.hidden.during.len() - hop.hidden.waited).min(start - end));
         }
         let Some((distance, _)) = parent else { return };
         self.output.count(distance);
-        self.name(Some(&link.resource));
+        self.name(Some(&hop.resource));
         self.output.number(end);
         self.output.number(start - end);
-        self.output.signed(age(link.handed_off) as i64 - end as i64);
-        self.call_site(link.asked_at.as_ref());
+        self.output.signed(age(hop.handed_off) as i64 - end as i64);
+        self.call_site(hop.asked_at.as_ref());
         if flags & hop::WIDER_WAIT != 0 {
             self.output.number(wider.0);
             self.output.number(wider.1);
         }
         if flags & hop::QUEUE != 0 {
-            self.output.number(link.queue.into());
+            self.output.number(hop.queue.into());
         }
         if flags & hop::GAP != 0 {
             self.output.number(MAX_GAP.min(gap.0.into()));
@@ -224,23 +224,23 @@ impl<'a> Writer<'a> {
     }
 }
 
-fn hop_flags(link: &Link, nested: bool, gap: bool, wider_wait: bool) -> u64 {
+fn hop_flags(hop: &TrailHop, nested: bool, gap: bool, wider_wait: bool) -> u64 {
     let when = |set: bool, flag: u64| if set { flag } else { 0 };
-    let of_hold = when(link.holder.span.is_some(), hop::SPAN)
-        | when(link.holder.span.is_some_and(|span| span.sampled), hop::SAMPLED)
-        | when(link.holder.call_site.is_some(), hop::CALL_SITE)
-        | when(link.wall != 0, hop::WALL)
-        | when(micros(link.hidden.waited) != 0, hop::HIDDEN);
-    let of_wait = when(link.asked_at.is_some(), hop::ASKED_AT)
-        | when(link.kind == Kind::Relay, hop::RELAY)
-        | when(link.kind == Kind::Idle, hop::IDLE)
+    let of_hold = when(hop.holder.span.is_some(), hop::SPAN)
+        | when(hop.holder.span.is_some_and(|span| span.sampled), hop::SAMPLED)
+        | when(hop.holder.call_site.is_some(), hop::CALL_SITE)
+        | when(hop.wall != 0, hop::WALL)
+        | when(micros(hop.hidden.waited) != 0, hop::HIDDEN);
+    let of_wait = when(hop.asked_at.is_some(), hop::ASKED_AT)
+        | when(hop.kind == Kind::Relay, hop::RELAY)
+        | when(hop.kind == Kind::Idle, hop::IDLE)
         | when(wider_wait, hop::WIDER_WAIT)
-        | when(link.queue != 0, hop::QUEUE)
+        | when(hop.queue != 0, hop::QUEUE)
         | when(gap, hop::GAP)
-        | when(link.convoy, hop::CONVOY)
-        | when(link.still_held, hop::STILL_HELD)
-        | when(link.may_have_moved, hop::MAY_HAVE_MOVED)
-        | when(link.queued, hop::QUEUED);
+        | when(hop.convoy, hop::CONVOY)
+        | when(hop.still_held, hop::STILL_HELD)
+        | when(hop.may_have_moved, hop::MAY_HAVE_MOVED)
+        | when(hop.queued, hop::QUEUED);
     of_hold | when(nested, of_wait)
 }
 

@@ -7,7 +7,7 @@ use crate::base::name::UNKNOWN;
 use crate::base::party::Party;
 use crate::trail::matrix::Entry;
 use crate::trail::prune::Ranking;
-use crate::trail::{Link, Trail};
+use crate::trail::{Trail, TrailHop};
 
 /// What a long trail leaves for the process clock.
 const CLOCK_SHARE: usize = STAMP_BYTES / 8;
@@ -33,7 +33,7 @@ pub(super) fn encode_within_limit<T>(content: &Content, take: impl FnOnce(&[u8])
 /// What to send instead, if the content's own trail is too large at `size` bytes.
 fn smaller_trail(content: &Content, size: usize) -> Option<Trail> {
     let limit = STAMP_BYTES - if content.clock.is_some() { CLOCK_SHARE } else { 0 };
-    match content.trail.links.as_slice() {
+    match content.trail.hops.as_slice() {
         [hold]
             if size > LONE_HOLD_BYTES
                 && content.trail.matrix.entries.is_empty()
@@ -41,7 +41,7 @@ fn smaller_trail(content: &Content, size: usize) -> Option<Trail> {
                 && hold.holder.call_site.is_some() =>
         {
             let mut trail = content.trail.clone();
-            trail.links[0].holder.call_site = None;
+            trail.hops[0].holder.call_site = None;
             Some(trail)
         }
         _ => (size > limit).then(|| shrink(content, limit)),
@@ -72,7 +72,7 @@ fn shrink(content: &Content, limit: usize) -> Trail {
     let decisive_cells = whole.matrix.rank();
     let ranking = whole.rank();
     let mut kept = Allowance {
-        hops: whole.links.len(),
+        hops: whole.hops.len(),
         detailed_hops: usize::MAX,
         named_hops: usize::MAX,
         cells: whole.matrix.entries.len(),
@@ -108,16 +108,16 @@ impl Allowance {
     fn of(&self, whole: &Trail, ranking: &Ranking) -> Trail {
         let mut trail = Trail { truncated: true, ..whole.clone() };
         for &index in ranking.order.iter().skip(self.detailed_hops) {
-            let link = &mut trail.links[index];
-            (link.holder.span, link.wall) = (None, 0);
-            drop_call_sites(link);
+            let hop = &mut trail.hops[index];
+            (hop.holder.span, hop.wall) = (None, 0);
+            drop_call_sites(hop);
         }
         for &index in ranking.order.iter().skip(self.named_hops) {
-            let link = &mut trail.links[index];
-            (link.holder, link.resource) = (Party::default(), UNKNOWN.into());
+            let hop = &mut trail.hops[index];
+            (hop.holder, hop.resource) = (Party::default(), UNKNOWN.into());
         }
         trail.keep_best(ranking, self.hops);
-        trail.links.iter_mut().filter(|_| !self.call_sites).for_each(drop_call_sites);
+        trail.hops.iter_mut().filter(|_| !self.call_sites).for_each(drop_call_sites);
         trail.matrix.entries.truncate(self.cells);
         for entry in trail.matrix.entries.iter_mut().skip(self.named_cells) {
             *entry = Entry::anonymous(entry.depth, entry.at);
@@ -126,8 +126,8 @@ impl Allowance {
     }
 }
 
-fn drop_call_sites(link: &mut Link) {
-    link.asked_at = None;
+fn drop_call_sites(hop: &mut TrailHop) {
+    hop.asked_at = None;
     // Without a span's name, the call site is the operation.
-    link.holder.call_site.take_if(|_| link.holder.span_name.is_some());
+    hop.holder.call_site.take_if(|_| hop.holder.span_name.is_some());
 }

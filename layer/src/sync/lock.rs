@@ -17,7 +17,7 @@ use std::task::{Context, Poll, ready};
 use pin_project_lite::pin_project;
 use tokio::sync::{self as raw, TryLockError};
 
-use crate::track::tracker::Resource;
+use crate::track::tracker::Tracker;
 use crate::track::tracker::acquire::{Acquire, at_once};
 use crate::track::tracker::claim::{Ask, Claim};
 
@@ -42,7 +42,7 @@ pub(super) struct Lock<R, T: ?Sized> {
 }
 
 pub(super) struct Core<R> {
-    pub(super) resource: Resource,
+    pub(super) resource: Tracker,
     raw: R,
 }
 
@@ -72,7 +72,7 @@ struct Hold<'a, G> {
 }
 
 struct Tracked<'a> {
-    resource: &'a Resource,
+    resource: &'a Tracker,
     claim: Claim,
 }
 
@@ -120,7 +120,7 @@ pub(super) trait HasLock {
 }
 
 impl<R, T> Lock<R, T> {
-    pub(super) const fn new(resource: Resource, raw: R, value: T) -> Self {
+    pub(super) const fn new(resource: Tracker, raw: R, value: T) -> Self {
         Self { core: Core { resource, raw }, value: UnsafeCell::new(value) }
     }
 

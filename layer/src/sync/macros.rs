@@ -112,7 +112,7 @@ macro_rules! locking {
     }};
 }
 
-/// `named` and `muted`, for a type whose `Resource` is at `self.$path`.
+/// `named` and `muted`, for a type whose `Tracker` is at `self.$path`.
 macro_rules! labels {
     ($($path:tt).+) => {
         /// Names this resource in chains and metrics, in place of where it was created.

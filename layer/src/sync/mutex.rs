@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tokio::sync::TryLockError;
 
 use super::lock::{FromGrip, Grip, HasLock, Lock, Sole};
-use crate::track::tracker::Resource;
+use crate::track::tracker::Tracker;
 use crate::track::tracker::claim::Ask;
 use crate::track::waits::queue::Shape;
 
@@ -35,7 +35,7 @@ impl<T> Mutex<T> {
     /// An unlocked mutex, for a `static`.
     #[track_caller]
     pub const fn const_new(value: T) -> Self {
-        Self(Lock::new(Resource::new(Shape::Mutex, 1), Raw::const_new(()), value))
+        Self(Lock::new(Tracker::new(Shape::Mutex, 1), Raw::const_new(()), value))
     }
 }
 

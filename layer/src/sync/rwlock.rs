@@ -8,7 +8,7 @@ use super::lock::{HasLock, Lock};
 use super::rwlock_guards::{
     OwnedRwLockReadGuard, OwnedRwLockWriteGuard, RwLockReadGuard, RwLockWriteGuard,
 };
-use crate::track::tracker::Resource;
+use crate::track::tracker::Tracker;
 use crate::track::tracker::claim::Ask;
 use crate::track::waits::queue::Shape;
 
@@ -55,7 +55,7 @@ impl<T> RwLock<T> {
 
     #[track_caller]
     const fn around(raw: Raw, value: T, max_reads: u32) -> Self {
-        Self(Lock::new(Resource::new(Shape::Permits, max_reads as usize), raw, value))
+        Self(Lock::new(Tracker::new(Shape::Permits, max_reads as usize), raw, value))
     }
 }
 

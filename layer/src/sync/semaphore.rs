@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tokio::sync::{AcquireError, SemaphorePermit as RawPermit, TryAcquireError};
 
-use crate::track::tracker::Resource;
+use crate::track::tracker::Tracker;
 use crate::track::tracker::acquire::{Attempt, at_once};
 use crate::track::tracker::claim::{Ask, Claim, saturated};
 use crate::track::waits::queue::Shape;
@@ -16,7 +16,7 @@ use crate::track::waits::queue::Shape;
 /// One that is created with no permits is taken for a signal: while it has none at all, waiting on
 /// it is idle, like a receive on an empty channel.
 pub struct Semaphore {
-    resource: Resource,
+    resource: Tracker,
     inner: tokio::sync::Semaphore,
 }
 
@@ -112,7 +112,7 @@ impl Semaphore {
     #[track_caller]
     pub const fn const_new(permits: usize) -> Self {
         Self {
-            resource: Resource::new(Shape::Permits, permits),
+            resource: Tracker::new(Shape::Permits, permits),
             inner: tokio::sync::Semaphore::const_new(permits),
         }
     }

@@ -14,7 +14,7 @@ use tower_service::Service;
 
 use super::trust::{Predicate, Token};
 use super::{cache, headers};
-use crate::base::party::Who;
+use crate::base::party::LocalParty;
 use crate::instrument::transport::Hold;
 use crate::track::engine::Engine;
 use crate::track::this_thread::observe_span;
@@ -178,7 +178,7 @@ where
                 // A span that did not cover the last pause is only a step of the handler.
                 let paused_in = paused_in.and_then(|span| span.metadata);
                 let span = span.filter(|span| is_first_poll || span.metadata == paused_in);
-                if let Some(stamp) = hold.stamp_as(|who| name_holder(who, span)) {
+                if let Some(stamp) = hold.stamp_as(|party| name_holder(party, span)) {
                     headers::put_stamp(response.headers_mut(), &stamp);
                 }
             }
@@ -188,13 +188,13 @@ where
 }
 
 /// By the span round this layer, or else the handler's own, or else where the layer was built.
-fn name_holder(outside: Who, inside: Option<Scope>) -> Who {
-    let who = inside.map_or(outside, |span| Who {
+fn name_holder(outside: LocalParty, inside: Option<Scope>) -> LocalParty {
+    let party = inside.map_or(outside, |span| LocalParty {
         span_name: span.metadata.map(|metadata| metadata.name()),
         span: span.context.or(outside.span),
         ..outside
     });
-    Who { site: who.site.filter(|_| who.span_name.is_none()), ..who }
+    LocalParty { site: party.site.filter(|_| party.span_name.is_none()), ..party }
 }
 
 impl<F> fmt::Debug for ServerFuture<F> {

@@ -8,18 +8,18 @@ use tracing::span::Id;
 use tracing_subscriber::Registry;
 use tracing_subscriber::registry::{LookupSpan, SpanData};
 
-use super::holds::record::Holder;
+use super::holds::record::HoldRecord;
 use super::holds::slot::Lease;
 use super::timer::Timer;
-use super::waits::by_task::Works;
+use super::waits::by_task::WaitsByTask;
 use super::waits::queue::Ledger;
 use super::work::identity::Owner;
 use super::work::scope::SpanIds;
 use crate::base::atomic::{AtomicUsize, Ordering::Relaxed};
-use crate::base::party::{SpanContext, Who};
+use crate::base::party::{LocalParty, SpanContext};
 use crate::base::time::Nanos;
 use crate::report::Reporter;
-use crate::trail::evidence::Handoff;
+use crate::trail::evidence::HoldEvidence;
 
 // Not shuttle's, even in unit tests: `tracing` may drop a Layer on any thread.
 static LAYERS: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
@@ -30,7 +30,7 @@ const MARK: u64 = 1 << 63;
 pub(crate) struct Engine {
     pub(crate) timer: Timer,
     pub(crate) reporter: Reporter,
-    pub(crate) works: Works,
+    pub(crate) waits: WaitsByTask,
     /// Resources with waiters, and holds for waiters in other processes. An ended wait can only
     /// show under a wait that is open, so with no audience it need not be remembered.
     pub(crate) audience: CachePadded<AtomicUsize>,
@@ -67,7 +67,7 @@ impl Engine {
     ) -> Self {
         let engine = Self {
             timer,
-            works: Works::new(reporter.losses.clone()),
+            waits: WaitsByTask::new(reporter.losses.clone()),
             reporter,
             audience: CachePadded::default(),
             dispatch: OnceLock::new(),
@@ -95,10 +95,10 @@ impl Engine {
     /// Whose a live hold is: a guard whose span has closed belongs to the caller.
     ///
     /// Looking a span up can finish closing it and so run other layers: hold no lock.
-    pub(crate) fn live_owner(&self, holder: &Holder) -> (Owner, Who) {
+    pub(crate) fn live_owner(&self, holder: &HoldRecord) -> (Owner, LocalParty) {
         let dispatch = self.dispatch.get().and_then(WeakDispatch::upgrade);
         let registry = dispatch.as_ref().and_then(|dispatch| dispatch.downcast_ref::<Registry>());
-        let mut who = holder.who();
+        let mut party = holder.party();
         for (index, &span) in holder.scope.spans.iter().take_while(|&&span| span != 0).enumerate() {
             let is_open = match registry {
                 _ if span & MARK != 0 => {
@@ -106,17 +106,17 @@ impl Engine {
                 }
                 Some(registry) => registry.span_data(&Id::from_u64(span)).is_some_and(|data| {
                     if index > 0 {
-                        who.span_name = Some(data.metadata().name());
+                        party.span_name = Some(data.metadata().name());
                     }
                     true
                 }),
                 None => true,
             };
             if is_open {
-                return (Owner { task: holder.task, span }, who);
+                return (Owner { task: holder.task, span }, party);
             }
         }
-        (Owner { task: holder.task, span: 0 }, who)
+        (Owner { task: holder.task, span: 0 }, party)
     }
 }
 
@@ -125,8 +125,8 @@ impl Ledger for Engine {
         (self.timer.now(), self.reporter.process.tick())
     }
 
-    fn fill(&self, owner: Owner, hold: &mut Handoff) {
-        self.works.fill(owner, hold);
+    fn fill(&self, owner: Owner, hold: &mut HoldEvidence) {
+        self.waits.fill(owner, hold);
     }
 
     fn audience(&self) -> &AtomicUsize {

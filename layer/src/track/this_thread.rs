@@ -6,22 +6,22 @@ use std::sync::Arc;
 use super::engine::Engine;
 use super::holds::taker::Taker;
 use super::work::scope::{Scope, SpanMetadata};
-use super::work::span_stack::{self, Entered, Frame};
+use super::work::span_stack::{self, Frame, SpanStack};
 use crate::base::thread_local;
 
 thread_local! {
-    static CURRENT: RefCell<Current> = const { RefCell::new(Current::new()) };
+    static CURRENT: RefCell<ThisThread> = const { RefCell::new(ThisThread::new()) };
 }
 
 /// Runs `f` on this thread's record. `None` during thread teardown, or inside another such call.
 #[inline(always)]
-pub(crate) fn with<R>(f: impl FnOnce(&mut Current) -> Option<R>) -> Option<R> {
+pub(crate) fn with<R>(f: impl FnOnce(&mut ThisThread) -> Option<R>) -> Option<R> {
     CURRENT.try_with(|current| f(&mut *current.try_borrow_mut().ok()?)).ok()?
 }
 
 /// As [`with`], for a change that gives nothing back.
 #[inline(always)]
-pub(crate) fn update(f: impl FnOnce(&mut Current)) -> bool {
+pub(crate) fn update(f: impl FnOnce(&mut ThisThread)) -> bool {
     with(|current| {
         f(current);
         Some(())
@@ -46,7 +46,7 @@ pub(crate) fn with_existing_engine<R>(
     f: impl FnOnce(&Arc<Engine>, &mut Taker) -> Option<R>,
 ) -> Option<R> {
     with(|current| {
-        if !span_stack::with(Entered::has_scope) && !current.find_engine() {
+        if !span_stack::with(SpanStack::has_scope) && !current.find_engine() {
             return None;
         }
         f(current.engine.as_ref()?, &mut current.running)
@@ -56,9 +56,8 @@ pub(crate) fn with_existing_engine<R>(
 /// Runs `poll`, and also gives the outermost span that it entered, if it ran in none itself. That
 /// span names a hold that wraps a whole future, such as a task or a request's handler.
 pub(crate) fn observe_span<R>(poll: impl FnOnce() -> R) -> (R, Option<Scope>) {
-    let is_observing = span_stack::with(|entered| {
-        entered.innermost().is_none() && !entered.is_observed.replace(true)
-    });
+    let is_observing =
+        span_stack::with(|stack| stack.innermost().is_none() && !stack.is_observed.replace(true));
     if !is_observing {
         return (poll(), None);
     }
@@ -66,7 +65,7 @@ pub(crate) fn observe_span<R>(poll: impl FnOnce() -> R) -> (R, Option<Scope>) {
     struct Observation;
     impl Drop for Observation {
         fn drop(&mut self) {
-            span_stack::with(|entered| entered.is_observed.set(false));
+            span_stack::with(|stack| stack.is_observed.set(false));
         }
     }
     update(|current| current.observed = None);
@@ -80,7 +79,7 @@ pub(crate) fn mute_this_thread() {
     update(|current| current.muted = true);
 }
 
-pub(crate) struct Current {
+pub(crate) struct ThisThread {
     engine: Option<Arc<Engine>>,
     muted: bool,
     /// What [`observe_span`] has seen.
@@ -88,7 +87,7 @@ pub(crate) struct Current {
     pub(crate) running: Taker,
 }
 
-impl Current {
+impl ThisThread {
     const fn new() -> Self {
         Self { engine: None, muted: false, observed: None, running: Taker::new() }
     }
@@ -102,13 +101,12 @@ impl Current {
             let scope = || Scope { metadata, context: engine.span_ids.read(), ..Scope::default() };
             self.observed = metadata.is_some().then(scope);
         }
-        span_stack::with(|entered| entered.push(Frame { id, metadata, engine: engine.address() }));
+        span_stack::with(|stack| stack.push(Frame { id, metadata, engine: engine.address() }));
     }
 
     pub(crate) fn exit(&mut self, engine: &Engine, id: u64) {
-        let leaves_observed = |entered: &Entered| {
-            entered.pop(engine.address(), id) && is_observed_from_outside(entered)
-        };
+        let leaves_observed =
+            |stack: &SpanStack| stack.pop(engine.address(), id) && is_observed_from_outside(stack);
         // Whether a span's ids show on entry or on exit depends on the order of the layers.
         if span_stack::with(leaves_observed)
             && let Some(observed) = &mut self.observed
@@ -127,13 +125,13 @@ impl Current {
     #[cold]
     fn change_engine(&mut self, engine: &Arc<Engine>) {
         self.engine = Some(Arc::clone(engine));
-        span_stack::with(|entered| entered.set_engine(engine.address()));
+        span_stack::with(|stack| stack.set_engine(engine.address()));
     }
 
     #[inline(never)]
     fn find_engine(&mut self) -> bool {
         // Inside a span the Layer has already told us who it is.
-        if span_stack::with(Entered::is_in_own_span) {
+        if span_stack::with(SpanStack::is_in_own_span) {
             return true;
         }
         !self.muted
@@ -146,6 +144,6 @@ impl Current {
     }
 }
 
-fn is_observed_from_outside(entered: &Entered) -> bool {
-    entered.is_observed.get() && entered.innermost().is_none()
+fn is_observed_from_outside(stack: &SpanStack) -> bool {
+    stack.is_observed.get() && stack.innermost().is_none()
 }

@@ -10,15 +10,15 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 use super::engine::Engine;
-use super::holds::record::Holder;
+use super::holds::record::HoldRecord;
 use super::waits::open::{OpenWait, Place, Queue, Target};
 use super::waits::queue::Shape;
 use super::work::identity::Owner;
 use crate::base::limits;
-use crate::base::party::Who;
+use crate::base::party::LocalParty;
 use crate::base::time::{Interval, LONG_AGO, Nanos};
 use crate::trail::Kind;
-use crate::trail::evidence::{Cause, Ended, Handoff};
+use crate::trail::evidence::{Cause, HoldEvidence, WaitEvidence};
 
 /// One look at the live state. It reads each resource once, however many wait for it.
 pub(crate) struct Walk<'a> {
@@ -51,13 +51,13 @@ pub(crate) struct View {
 }
 
 pub(crate) struct LiveHolder {
-    pub(crate) record: Holder,
+    pub(crate) record: HoldRecord,
     work: OnceCell<HolderWork>,
 }
 
 pub(crate) struct HolderWork {
     owner: Owner,
-    pub(crate) who: Who,
+    pub(crate) party: LocalParty,
     pub(crate) waits: Vec<Arc<OpenWait>>,
 }
 
@@ -107,8 +107,8 @@ impl<'a> Walk<'a> {
     /// Who a live holder is, and what it waits for.
     pub(crate) fn work_of<'h>(&self, holder: &'h LiveHolder) -> &'h HolderWork {
         holder.work.get_or_init(|| {
-            let (owner, who) = self.engine.live_owner(&holder.record);
-            let mut waits = self.engine.works.open_waits_of(owner);
+            let (owner, party) = self.engine.live_owner(&holder.record);
+            let mut waits = self.engine.waits.open_waits_of(owner);
             // A shutdown signal or a next job is often awaited beside the real work, in a `select!`
             // or by a future that is kept across a loop. Such a wait counts only if it began during
             // the hold and there is no other. A reply that a branch awaits in its own span is work.
@@ -134,29 +134,29 @@ impl<'a> Walk<'a> {
                 !waits.iter().any(is_beside)
             });
             waits.append(&mut signals);
-            HolderWork { owner, who, waits }
+            HolderWork { owner, party, waits }
         })
     }
 
     /// The evidence behind `wait`, as if it ended now.
-    pub(crate) fn evidence(&mut self, wait: &OpenWait) -> Ended {
+    pub(crate) fn evidence(&mut self, wait: &OpenWait) -> WaitEvidence {
         self.hops_left = limits::HOPS;
         self.follow(wait, LONG_AGO)
     }
 
     /// The wide `wait` as a hold, if it is what keeps out the narrow waiters behind it.
-    pub(crate) fn barrier(&mut self, wait: &OpenWait) -> Option<Handoff> {
+    pub(crate) fn barrier(&mut self, wait: &OpenWait) -> Option<HoldEvidence> {
         let view = self.view(&wait.place()?.queue);
         let is_first = view.first_wide.as_deref().is_some_and(|first| std::ptr::eq(first, wait));
         self.hops_left = limits::HOPS;
-        (is_first && view.free.is_some_and(|free| free > 0)).then(|| Handoff {
+        (is_first && view.free.is_some_and(|free| free > 0)).then(|| HoldEvidence {
             still_held: false,
             ..self.waiter_as_hold(wait, wait.start.max(view.barrier_floor), LONG_AGO)
         })
     }
 
     /// No wait above began before `floor`.
-    fn follow(&mut self, wait: &OpenWait, floor: Nanos) -> Ended {
+    fn follow(&mut self, wait: &OpenWait, floor: Nanos) -> WaitEvidence {
         let Some(place) = wait.place() else { return wait.until(self.now, wait.unexplained()) };
         if self.hops_left == 0 {
             return wait.until(self.now, Cause::Unexplored);
@@ -198,7 +198,7 @@ impl<'a> Walk<'a> {
         place: &Place,
         view: &View,
         floor: Nanos,
-    ) -> Handoff {
+    ) -> HoldEvidence {
         self.hops_left = self.hops_left.saturating_sub(1);
         let work = self.work_of(holder);
         let wanted = place.permits as usize + holder.record.permits as usize;
@@ -212,22 +212,22 @@ impl<'a> Walk<'a> {
         } else {
             holder.record.since
         };
-        let mut hold = Handoff {
-            holder: work.who,
+        let mut hold = HoldEvidence {
+            holder: work.party,
             during: Interval::new(in_the_way.max(floor), self.now),
             held: (self.now - holder.record.since).max(0),
             still_held: true,
             may_have_moved: holder.record.movable,
-            ..Handoff::default()
+            ..HoldEvidence::default()
         };
-        self.engine.works.fill(work.owner, &mut hold);
+        self.engine.waits.fill(work.owner, &mut hold);
         for wait in &work.waits {
             self.add_open_wait(&mut hold, wait);
         }
         // A dispatcher that has passed an owned guard on goes back to its inbox, and that must not
         // silence the guard's waiters. Workers that share a `Mutex<Receiver>` all lock it at one line.
         let is_shared_inbox =
-            place.queue.shape == Shape::Mutex && blocked.who.site == work.who.site;
+            place.queue.shape == Shape::Mutex && blocked.party.site == work.party.site;
         if holder.record.movable && !is_shared_inbox {
             hold.waits.retain(|wait| wait.kind != Kind::Idle);
         }
@@ -240,21 +240,21 @@ impl<'a> Walk<'a> {
         }
     }
 
-    fn waiter_as_hold(&mut self, wait: &OpenWait, since: Nanos, floor: Nanos) -> Handoff {
+    fn waiter_as_hold(&mut self, wait: &OpenWait, since: Nanos, floor: Nanos) -> HoldEvidence {
         self.hops_left = self.hops_left.saturating_sub(1);
-        let mut hold = Handoff {
-            holder: wait.who,
+        let mut hold = HoldEvidence {
+            holder: wait.party,
             during: Interval::new(since.max(floor), self.now),
             held: (self.now - since).max(0),
             still_held: true,
             queued: true,
-            ..Handoff::default()
+            ..HoldEvidence::default()
         };
         self.add_open_wait(&mut hold, wait);
         hold
     }
 
-    fn add_open_wait(&mut self, hold: &mut Handoff, wait: &OpenWait) {
+    fn add_open_wait(&mut self, hold: &mut HoldEvidence, wait: &OpenWait) {
         if !self.path.contains(&std::ptr::from_ref(wait)) {
             let ended = self.follow(wait, hold.during.start);
             if ended.during.end > hold.during.start {

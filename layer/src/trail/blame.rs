@@ -17,22 +17,22 @@ pub(crate) struct Verdict {
 
 impl Verdict {
     pub(crate) fn root(&self) -> &Party {
-        &self.trail.links[self.root].holder
+        &self.trail.hops[self.root].holder
     }
 
     pub(crate) fn culprit(&self) -> Option<&Party> {
-        self.culprit.map(|index| &self.trail.links[index].holder)
+        self.culprit.map(|index| &self.trail.hops[index].holder)
     }
 }
 
 impl Trail {
     /// Judges a wait's trail with a matrix of `rows`. `None` if the chain ends in an idle receive.
     pub(crate) fn judge(mut self, rows: u16) -> Option<Verdict> {
-        if self.links.iter().any(|link| link.kind == Kind::Idle) {
+        if self.hops.iter().any(|hop| hop.kind == Kind::Idle) {
             if self.is_mostly_idle() {
                 return None;
             }
-            let keep: Vec<bool> = self.links.iter().map(|link| link.kind != Kind::Idle).collect();
+            let keep: Vec<bool> = self.hops.iter().map(|hop| hop.kind != Kind::Idle).collect();
             self.retain(&keep);
         }
         if let Some(deepest) = self.matrix.entries.iter().max_by_key(|entry| entry.worth()) {
@@ -42,34 +42,32 @@ impl Trail {
         let own_times = self.own_times();
         let root = self.root_after(LONG_AGO)?;
         let heaviest = self.heaviest(&own_times)?;
-        let link = &self.links[heaviest];
-        let convoy = link.convoy || self.links[0].convoy;
-        let culprit = (!convoy && link.holder.node.is_some()).then_some(heaviest);
+        let hop = &self.hops[heaviest];
+        let convoy = hop.convoy || self.hops[0].convoy;
+        let culprit = (!convoy && hop.holder.node.is_some()).then_some(heaviest);
         Some(Verdict { trail: self, own_times, root, culprit, convoy })
     }
 
     pub(super) fn heaviest(&self, own_times: &[Nanos]) -> Option<usize> {
-        (0..self.links.len()).max_by_key(|&index| {
-            let link = &self.links[index];
-            (own_times[index], link.level, link.hold.end)
+        (0..self.hops.len()).max_by_key(|&index| {
+            let hop = &self.hops[index];
+            (own_times[index], hop.level, hop.hold.end)
         })
     }
 
     /// The last hop of the longest path, among those handed off after `floor`.
     pub(super) fn root_after(&self, floor: Nanos) -> Option<usize> {
-        let candidates = self.links.iter().enumerate().filter(|(_, link)| link.kind != Kind::Idle);
+        let candidates = self.hops.iter().enumerate().filter(|(_, hop)| hop.kind != Kind::Idle);
         candidates
-            .max_by_key(|(_, link)| {
-                (link.handed_off > floor, link.depth, link.level, link.handed_off)
-            })
+            .max_by_key(|(_, hop)| (hop.handed_off > floor, hop.depth, hop.level, hop.handed_off))
             .map(|(index, _)| index)
     }
 
     /// Idle workers that take turns look like a convoy, so only the followed holds are weighed.
     fn is_mostly_idle(&self) -> bool {
-        let weighed = self.links.iter().zip(self.waited_times());
+        let weighed = self.hops.iter().zip(self.waited_times());
         weighed
-            .max_by_key(|(link, waited)| (link.hold.len() - waited, link.kind != Kind::Idle))
-            .is_some_and(|(link, _)| link.kind == Kind::Idle)
+            .max_by_key(|(hop, waited)| (hop.hold.len() - waited, hop.kind != Kind::Idle))
+            .is_some_and(|(hop, _)| hop.kind == Kind::Idle)
     }
 }

@@ -7,17 +7,17 @@ use smallvec::SmallVec;
 
 use super::{Hidden, Kind, Trail};
 use crate::base::name::Name;
-use crate::base::party::{Site, Who};
+use crate::base::party::{LocalParty, LocalSite};
 use crate::base::time::{Interval, LONG_AGO, Nanos};
 
 /// A hold in this process, up to its hand-off or, if it is still held, up to now.
 #[derive(Debug, Default)]
-pub(crate) struct Handoff {
-    pub(crate) holder: Who,
+pub(crate) struct HoldEvidence {
+    pub(crate) holder: LocalParty,
     pub(crate) during: Interval,
     pub(crate) held: Nanos,
     /// The waits of the holder's work that ended during the hold.
-    pub(crate) waits: Vec<Arc<Ended>>,
+    pub(crate) waits: Vec<Arc<WaitEvidence>>,
     /// The waits that were too many to keep.
     pub(crate) forgotten: Hidden,
     /// It held nothing, but was in the way from its place in the queue.
@@ -26,7 +26,7 @@ pub(crate) struct Handoff {
     pub(crate) may_have_moved: bool,
 }
 
-impl Handoff {
+impl HoldEvidence {
     /// This hold and the time before it for which its holder, `queued`, was already in the way.
     pub(crate) fn after(&self, queued: &Self) -> Self {
         let during = Interval::new(queued.during.start, self.during.end);
@@ -49,29 +49,29 @@ pub(crate) type WaitId = (u64, Nanos);
 
 /// A wait in this process, up to its hand-off, its cancellation or now.
 #[derive(Clone, Debug)]
-pub(crate) struct Ended {
+pub(crate) struct WaitEvidence {
     /// The same whether the wait was read while open or after its end.
     pub(crate) id: Option<WaitId>,
     pub(crate) resource: Name,
     pub(crate) kind: Kind,
-    pub(crate) asked_at: Option<Site>,
+    pub(crate) asked_at: Option<LocalSite>,
     pub(crate) during: Interval,
     pub(crate) cause: Cause,
     /// An upper bound on the hops behind it.
     pub(crate) weight: usize,
 }
 
-impl Ended {
+impl WaitEvidence {
     pub(crate) fn new(
         resource: Name,
         kind: Kind,
-        asked_at: Option<Site>,
+        asked_at: Option<LocalSite>,
         during: Interval,
         cause: Cause,
     ) -> Self {
         let weight = match &cause {
             Cause::Queue(turns) => turns.holds.iter().map(|hold| hold.weight()).sum(),
-            Cause::Explained(trail) => trail.links.len(),
+            Cause::Explained(trail) => trail.hops.len(),
             Cause::Unknown | Cause::Unexplored | Cause::Peer(_) => 1,
         };
         Self { id: None, resource, kind, asked_at, during, cause, weight }
@@ -94,7 +94,7 @@ pub(crate) enum Cause {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Turns {
     /// The live holders, and the ended holds that cover most of the wait or of some last part of it.
-    pub(crate) holds: SmallVec<[Arc<Handoff>; 3]>,
+    pub(crate) holds: SmallVec<[Arc<HoldEvidence>; 3]>,
     /// Holds that ended during the wait.
     pub(crate) count: u32,
     pub(crate) releases: Releases,
@@ -117,14 +117,14 @@ impl Default for Releases {
 /// All that the metrics need of a wait whose holder waited for nothing.
 pub(crate) struct Plain {
     pub(crate) span_name: Option<&'static str>,
-    pub(crate) site: Option<Site>,
+    pub(crate) site: Option<LocalSite>,
     pub(crate) is_convoy: bool,
 }
 
 impl Plain {
     /// `longest` is the hold that covers most of `window`, and no hold is live.
     #[inline]
-    pub(crate) fn of(longest: &Handoff, releases: Releases, window: Interval) -> Option<Self> {
+    pub(crate) fn of(longest: &HoldEvidence, releases: Releases, window: Interval) -> Option<Self> {
         longest.waits.is_empty().then(|| Self {
             span_name: longest.holder.span_name,
             site: longest.holder.site,
@@ -141,7 +141,7 @@ impl Turns {
 
     /// The ended hold that covers most of `window`, unless a live one covers as much and there is
     /// no convoy for it to stand for.
-    pub(crate) fn longest_ended(&self, window: Interval) -> Option<&Handoff> {
+    pub(crate) fn longest_ended(&self, window: Interval) -> Option<&HoldEvidence> {
         let is_convoy = self.is_convoy(window);
         let rivals = self.holds.iter().filter(|hold| !(is_convoy && hold.still_held));
         let longest = rivals.max_by_key(|hold| {
@@ -150,7 +150,7 @@ impl Turns {
         (!longest.still_held).then_some(longest)
     }
 
-    pub(crate) fn live(&self) -> impl Iterator<Item = &Handoff> {
+    pub(crate) fn live(&self) -> impl Iterator<Item = &HoldEvidence> {
         self.holds.iter().map(Arc::as_ref).filter(|hold| hold.still_held)
     }
 

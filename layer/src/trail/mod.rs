@@ -29,7 +29,7 @@ pub(crate) enum Kind {
 
 /// One hop: a wait, and the hold that it is followed into.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Link {
+pub(crate) struct TrailHop {
     /// The nearest hop above that the trail still has.
     pub(crate) parent: Option<usize>,
     /// Hops from the waiter to here, this one included.
@@ -60,7 +60,7 @@ pub(crate) struct Link {
     pub(crate) queued: bool,
 }
 
-impl Link {
+impl TrailHop {
     /// The time for which the hop stands. A convoy stands for all its holders.
     pub(crate) fn shown(&self) -> Interval {
         if self.convoy { self.wait } else { self.hold }
@@ -71,7 +71,7 @@ impl Link {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Trail {
     /// Each hop comes after its parent, and before its parent's next sibling.
-    pub(crate) links: Vec<Link>,
+    pub(crate) hops: Vec<TrailHop>,
     pub(crate) matrix: Matrix,
     pub(crate) truncated: bool,
 }
@@ -83,25 +83,25 @@ impl Trail {
         if self.matrix.overflow.is_some() {
             return rows.into();
         }
-        self.links.iter().map(|link| link.depth).fold(rows, u16::max).into()
+        self.hops.iter().map(|hop| hop.depth).fold(rows, u16::max).into()
     }
 
     pub(crate) fn shift_times(&mut self, by: Nanos) {
-        for link in &mut self.links {
-            link.wait = link.wait.shifted(by);
-            link.hold = link.hold.shifted(by);
-            link.hidden.during = link.hidden.during.shifted(by);
-            link.handed_off += by;
+        for hop in &mut self.hops {
+            hop.wait = hop.wait.shifted(by);
+            hop.hold = hop.hold.shifted(by);
+            hop.hidden.during = hop.hidden.during.shifted(by);
+            hop.handed_off += by;
         }
         self.matrix.shift_times(by);
     }
 
     /// Turns a hand-off, whose times count back from zero, into the cause of the wait that it ends.
     pub(crate) fn arrive(&mut self, wait: Interval, on_request: bool) {
-        let held = self.links.first().map_or(0, |hold| hold.held);
+        let held = self.hops.first().map_or(0, |hold| hold.held);
         let transit = if on_request { (wait.len() - held).max(0) / 2 } else { 0 };
         self.shift_times(wait.end - transit);
-        if let Some(hold) = self.links.first_mut() {
+        if let Some(hold) = self.hops.first_mut() {
             hold.hold = Interval::new(hold.hold.start - transit, wait.end);
             hold.wait = Interval::new(hold.hold.start.min(wait.start), wait.end);
         }
@@ -110,10 +110,10 @@ impl Trail {
     /// Makes the first hop, which a stamp carries as a relay, add to the length.
     pub(crate) fn count_first_hop(&mut self, logical_time: u64) {
         self.matrix.move_down();
-        for link in &mut self.links {
-            link.depth = link.depth.saturating_add(1);
+        for hop in &mut self.hops {
+            hop.depth = hop.depth.saturating_add(1);
         }
-        if let Some(first) = self.links.first_mut() {
+        if let Some(first) = self.hops.first_mut() {
             first.kind = Kind::Held;
             if let Some(node) = &first.holder.node {
                 self.matrix.add(1, node, logical_time, first.handed_off);

@@ -45,13 +45,13 @@ pub(super) fn union(waits: impl Iterator<Item = (usize, Interval)>) -> Vec<(usiz
 
 impl Trail {
     fn shown_waits(&self) -> impl Iterator<Item = (usize, Interval)> {
-        self.links.iter().filter_map(|link| Some((link.parent?, link.wait)))
+        self.hops.iter().filter_map(|hop| Some((hop.parent?, hop.wait)))
     }
 
     pub(super) fn covered(&self) -> Vec<Covered> {
-        let mut covered = vec![Covered::default(); self.links.len()];
+        let mut covered = vec![Covered::default(); self.hops.len()];
         for (hop, wait) in union(self.shown_waits()) {
-            let in_hidden = wait.within(self.links[hop].hidden.during).len();
+            let in_hidden = wait.within(self.hops[hop].hidden.during).len();
             covered[hop].in_hidden += in_hidden;
             covered[hop].elsewhere += wait.len() - in_hidden;
         }
@@ -60,16 +60,16 @@ impl Trail {
 
     /// For each hop, the time in its hold that went to its own waits.
     pub(super) fn waited_times(&self) -> Vec<Nanos> {
-        let waited = self.links.iter().zip(self.covered()).map(|(link, covered)| {
-            link.hold.len().min(covered.elsewhere + covered.in_hidden.max(link.hidden.waited))
+        let waited = self.hops.iter().zip(self.covered()).map(|(hop, covered)| {
+            hop.hold.len().min(covered.elsewhere + covered.in_hidden.max(hop.hidden.waited))
         });
         waited.collect()
     }
 
     pub(super) fn own_times(&self) -> Vec<Nanos> {
         let mut times = self.waited_times();
-        for (time, link) in times.iter_mut().zip(&self.links) {
-            *time = link.shown().len() - *time;
+        for (time, hop) in times.iter_mut().zip(&self.hops) {
+            *time = hop.shown().len() - *time;
         }
         times
     }
@@ -77,8 +77,7 @@ impl Trail {
     /// The hops that are the culprit for some waiter, whenever it began; the heaviest come first.
     pub(super) fn possible_culprits(&self, own_times: &[Nanos]) -> Vec<usize> {
         let mut marks = self.own_time_marks(own_times);
-        let weigh =
-            |hop: usize, time: Nanos| (time, self.links[hop].level, self.links[hop].hold.end);
+        let weigh = |hop: usize, time: Nanos| (time, self.hops[hop].level, self.hops[hop].hold.end);
         marks.sort_by_key(|mark| (mark.from, weigh(mark.hop, mark.own)));
 
         // A hop leads, if ever, where a stretch of its own time starts. There, an earlier mark has
@@ -94,15 +93,15 @@ impl Trail {
     }
 
     fn own_time_marks(&self, own_times: &[Nanos]) -> Vec<Mark> {
-        let hops = || self.links.iter().enumerate();
+        let hops = || self.hops.iter().enumerate();
         let mut marks: Vec<Mark> = hops()
-            .map(|(hop, link)| Mark { hop, from: link.shown().start, own: own_times[hop] })
+            .map(|(index, hop)| Mark { hop: index, from: hop.shown().start, own: own_times[index] })
             .collect();
         let hidden = hops()
-            .filter(|(_, link)| link.hidden.waited > 0)
-            .map(|(hop, link)| (hop, link.hidden.during));
+            .filter(|(_, hop)| hop.hidden.waited > 0)
+            .map(|(index, hop)| (index, hop.hidden.during));
         for waits in union(self.shown_waits().chain(hidden)).chunk_by(|a, b| a.0 == b.0) {
-            let (mut own, mut until) = (0, self.links[waits[0].0].shown().end);
+            let (mut own, mut until) = (0, self.hops[waits[0].0].shown().end);
             for &(hop, wait) in waits.iter().rev() {
                 own += until - wait.end;
                 until = wait.start;

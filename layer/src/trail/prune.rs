@@ -8,7 +8,7 @@ use std::iter::successors;
 
 use super::matrix::Entry;
 use super::own_time::leads;
-use super::{Hidden, Kind, Link, Trail};
+use super::{Hidden, Kind, Trail, TrailHop};
 use crate::base::limits;
 use crate::base::name::UNKNOWN;
 use crate::base::party::Party;
@@ -30,21 +30,21 @@ impl Trail {
     pub(crate) fn rank(&self) -> Ranking {
         let own_times = self.own_times();
         // A waiter that began with the first hold will clip what was handed off before.
-        let floor = self.links.first().map_or(0, |link| link.wait.start);
+        let floor = self.hops.first().map_or(0, |hop| hop.wait.start);
         let ends: Vec<usize> =
             self.heaviest(&own_times).into_iter().chain(self.root_after(floor)).collect();
         let (roots, rows) = (self.possible_roots(), self.matrix.depth());
-        let past_matrix = roots.partition_point(|&index| self.links[index].depth > rows);
-        let mut others: Vec<usize> = (0..self.links.len()).collect();
-        others.sort_by_key(|&index| Reverse((own_times[index], self.links[index].handed_off)));
+        let past_matrix = roots.partition_point(|&index| self.hops[index].depth > rows);
+        let mut others: Vec<usize> = (0..self.hops.len()).collect();
+        others.sort_by_key(|&index| Reverse((own_times[index], self.hops[index].handed_off)));
 
-        let mut order = Vec::with_capacity(self.links.len());
-        let mut ranked = vec![false; self.links.len()];
+        let mut order = Vec::with_capacity(self.hops.len());
+        let mut ranked = vec![false; self.hops.len()];
         let mut path = Vec::new();
         let mut add = |ends: &[usize], whole_path: bool| {
             for &end in ends {
                 path.clear();
-                path.extend(successors(Some(end), |&index| self.links[index].parent));
+                path.extend(successors(Some(end), |&index| self.hops[index].parent));
                 for (step, &index) in path.iter().rev().enumerate() {
                     let is_wanted = whole_path || step == 0 || index == end;
                     if is_wanted && !std::mem::replace(&mut ranked[index], true) {
@@ -65,21 +65,21 @@ impl Trail {
 
     /// The hops that no other is both as deep as and later than, deepest first.
     fn possible_roots(&self) -> Vec<usize> {
-        let links = &self.links;
+        let hops = &self.hops;
         let mut roots: Vec<usize> =
-            (0..links.len()).filter(|&index| links[index].kind != Kind::Idle).collect();
+            (0..hops.len()).filter(|&index| hops[index].kind != Kind::Idle).collect();
         roots.sort_by_key(|&index| {
-            Reverse((links[index].depth, links[index].level, links[index].handed_off))
+            Reverse((hops[index].depth, hops[index].level, hops[index].handed_off))
         });
         let mut latest = None;
-        roots.retain(|&index| leads(&mut latest, Some(links[index].handed_off)));
+        roots.retain(|&index| leads(&mut latest, Some(hops[index].handed_off)));
         roots
     }
 
     /// Keeps the `count` hops that `ranking` puts first.
     pub(crate) fn keep_best(&mut self, ranking: &Ranking, count: usize) {
-        if count < self.links.len() {
-            let mut keep = vec![false; self.links.len()];
+        if count < self.hops.len() {
+            let mut keep = vec![false; self.hops.len()];
             for &index in &ranking.order[..count] {
                 keep[index] = true;
             }
@@ -101,15 +101,15 @@ impl Trail {
     /// Makes a hop of a cell that is deeper or later than all those shown. The matrix knows the
     /// root's node even when a budget cost the trail that hop.
     pub(super) fn stand_in_for(&mut self, entry: Entry) {
-        let is_shown = self.links.iter().any(|link| {
-            link.kind == Kind::Held && link.depth >= entry.depth && link.handed_off >= entry.at
+        let is_shown = self.hops.iter().any(|hop| {
+            hop.kind == Kind::Held && hop.depth >= entry.depth && hop.handed_off >= entry.at
         });
-        let top = self.links.iter().rposition(|link| link.parent.is_none());
+        let top = self.hops.iter().rposition(|hop| hop.parent.is_none());
         let Some(top) = top.filter(|_| !is_shown) else { return };
-        let above = &self.links[top];
+        let above = &self.hops[top];
         let instant = Interval::new(entry.at, entry.at).within(above.hold);
         self.truncated = true;
-        self.links.push(Link {
+        self.hops.push(TrailHop {
             parent: Some(top),
             level: above.level.saturating_add(entry.depth.saturating_sub(above.depth).max(1)),
             depth: entry.depth,
@@ -118,19 +118,19 @@ impl Trail {
             wait: instant,
             hold: instant,
             handed_off: entry.at,
-            ..Link::default()
+            ..TrailHop::default()
         });
     }
 
     /// Of the hops below `rows`, `spare` says how many of the ranking's first may stay.
     pub(super) fn cut_below(&mut self, rows: u16, spare: impl FnOnce(&Ranking) -> usize) {
-        let below = self.links.iter().filter(|link| link.depth > rows);
-        let latest_below = below.map(|link| link.handed_off).max();
+        let below = self.hops.iter().filter(|hop| hop.depth > rows);
+        let latest_below = below.map(|hop| hop.handed_off).max();
         self.matrix.limit_rows(rows, latest_below);
         if latest_below.is_none() {
             return;
         }
-        let mut keep: Vec<bool> = self.links.iter().map(|link| link.depth <= rows).collect();
+        let mut keep: Vec<bool> = self.hops.iter().map(|hop| hop.depth <= rows).collect();
         let ranking = self.rank();
         for &index in &ranking.order[..spare(&ranking)] {
             keep[index] = true;
@@ -144,7 +144,7 @@ impl Trail {
             // No X has these rows, so they must not crowd out the others.
             self.limit_rows(limits::DEPTH as u16);
         }
-        if self.links.len() > limits::HOPS {
+        if self.hops.len() > limits::HOPS {
             let ranking = self.rank();
             // Well under the limit if it can be, so that the next hop does not bring this work back.
             self.keep_best(&ranking, ranking.on_paths.clamp(limits::HOPS / 2, limits::HOPS));
@@ -162,25 +162,25 @@ impl Trail {
         let waited = self.waited_times();
         let mut nearest_kept: Vec<Option<usize>> = Vec::with_capacity(keep.len());
         let mut kept_waited = Vec::new();
-        for (index, mut link) in std::mem::take(&mut self.links).into_iter().enumerate() {
-            link.parent = link.parent.and_then(|parent| nearest_kept[parent]);
+        for (index, mut hop) in std::mem::take(&mut self.hops).into_iter().enumerate() {
+            hop.parent = hop.parent.and_then(|parent| nearest_kept[parent]);
             if keep[index] {
-                nearest_kept.push(Some(self.links.len()));
+                nearest_kept.push(Some(self.hops.len()));
                 kept_waited.push(waited[index]);
-                self.links.push(link);
+                self.hops.push(hop);
             } else {
-                nearest_kept.push(link.parent);
-                if let Some(parent) = link.parent {
-                    let hidden = &mut self.links[parent].hidden;
-                    hidden.during = hidden.during.hull(link.wait);
+                nearest_kept.push(hop.parent);
+                if let Some(parent) = hop.parent {
+                    let hidden = &mut self.hops[parent].hidden;
+                    hidden.during = hidden.during.hull(hop.wait);
                 }
             }
         }
         let covered = self.covered();
-        for ((link, before), covered) in self.links.iter_mut().zip(kept_waited).zip(covered) {
-            link.hidden.waited = before - covered.elsewhere;
-            if link.hidden.waited <= covered.in_hidden {
-                link.hidden = Hidden::default();
+        for ((hop, before), covered) in self.hops.iter_mut().zip(kept_waited).zip(covered) {
+            hop.hidden.waited = before - covered.elsewhere;
+            if hop.hidden.waited <= covered.in_hidden {
+                hop.hidden = Hidden::default();
             }
         }
     }

@@ -55,7 +55,7 @@ pub struct Blocker {
 impl Snapshot {
     pub(crate) fn of(engine: &Engine) -> Self {
         let now = engine.timer.now();
-        let mut open = engine.works.open_since(now);
+        let mut open = engine.waits.open_since(now);
         open.retain(|wait| !matches!(wait.target, Target::Idle));
         let node = &engine.reporter.process.node;
         let mut walk = Walk::new(engine, now, usize::MAX);
@@ -67,17 +67,17 @@ impl Snapshot {
         };
         let mut describe = |wait: &OpenWait| LiveWait {
             resource: wait.resource().into(),
-            waiter: wait.who.party(node),
+            waiter: wait.party.in_process(node),
             waited: duration(now - wait.start),
             blockers: match (walk.blockers(wait), &wait.target) {
                 (Blockers::Holders(view), _) => (view.holders.iter().take(limits::NAMED_HOLDERS))
                     .map(|holder| Blocker {
                         may_have_moved: holder.record.movable,
-                        ..blocker(walk.work_of(holder).who.party(node), holder.record.since)
+                        ..blocker(walk.work_of(holder).party.in_process(node), holder.record.since)
                     })
                     .collect(),
                 (Blockers::Waiter(ahead, since), _) => {
-                    vec![Blocker { queued: true, ..blocker(ahead.who.party(node), since) }]
+                    vec![Blocker { queued: true, ..blocker(ahead.party.in_process(node), since) }]
                 }
                 (Blockers::Nobody, Target::Call(peer)) => {
                     vec![blocker(named_peer(peer), wait.start)]

@@ -17,7 +17,7 @@ use crate::track::walk::Walk;
 pub(crate) fn scan(engine: &Engine) {
     let now = engine.timer.now();
     let stall_after = engine.reporter.policy.stall_after;
-    let mut overdue = engine.works.open_since(now - stall_after);
+    let mut overdue = engine.waits.open_since(now - stall_after);
     overdue.retain(|wait| wait.is_reportable());
     let mut scan = Scan { engine, now, walk: Walk::new(engine, now, usize::MAX) };
 
@@ -96,7 +96,7 @@ impl Scan<'_> {
         }
         let case = Case {
             wait: &evidence,
-            waiter: &wait.who,
+            waiter: &wait.party,
             outcome,
             now: self.now,
             cycle,

@@ -14,7 +14,7 @@ pub use tokio::sync::mpsc::{
     unbounded_channel,
 };
 
-use crate::track::tracker::Resource;
+use crate::track::tracker::Tracker;
 use crate::track::waits::queue::Shape;
 
 /// A channel with room for `buffer` messages.
@@ -30,6 +30,6 @@ use crate::track::waits::queue::Shape;
 #[track_caller]
 pub fn channel<T>(buffer: usize) -> (Sender<T>, Receiver<T>) {
     let (sender, receiver) = tokio::sync::mpsc::channel(buffer);
-    let resource = Arc::new(Resource::new(Shape::Channel, 1));
+    let resource = Arc::new(Tracker::new(Shape::Channel, 1));
     (Sender::new(sender, Arc::clone(&resource)), Receiver::new(receiver, resource))
 }

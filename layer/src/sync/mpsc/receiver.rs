@@ -7,16 +7,16 @@ use std::task::{Context, Poll};
 use tokio::sync::mpsc::{self as raw, error::TryRecvError};
 use tokio::task::coop;
 
-use crate::track::tracker::Resource;
+use crate::track::tracker::Tracker;
 use crate::track::tracker::claim::{Ask, Claim};
-use crate::track::tracker::wait_guard::Waiting;
+use crate::track::tracker::wait_guard::WaitGuard;
 
 /// As [`tokio::sync::mpsc::Receiver`]. With the `stream` feature it is also a `Stream`.
 pub struct Receiver<T> {
     // First, so that the last hand-off is recorded before the senders wake.
     hold: ChannelHold,
     /// The idle wait of the `poll_` methods, which have no future to keep it in.
-    idle: Waiting,
+    idle: WaitGuard,
     /// Stands for the caller of `poll_next`, which is some stream adapter.
     #[cfg(feature = "stream")]
     created_at: Ask,
@@ -24,7 +24,7 @@ pub struct Receiver<T> {
 }
 
 struct ChannelHold {
-    resource: Arc<Resource>,
+    resource: Arc<Tracker>,
     claim: Claim,
 }
 
@@ -40,7 +40,7 @@ impl ChannelHold {
     fn poll<T, R>(
         &mut self,
         inner: &mut raw::Receiver<T>,
-        idle: &mut Waiting,
+        idle: &mut WaitGuard,
         (ask, limit): (Ask, usize),
         receive: impl FnOnce(&mut raw::Receiver<T>) -> Poll<R>,
     ) -> Poll<R> {
@@ -55,7 +55,7 @@ impl ChannelHold {
         if poll.is_ready() {
             idle.end();
         } else if (idle.registered().is_none() || idle.has_moved()) && inner.is_empty() {
-            *idle = Waiting::idle(ask.origin());
+            *idle = WaitGuard::idle(ask.origin());
         }
         poll
     }
@@ -86,10 +86,10 @@ impl ChannelHold {
 
 impl<T> Receiver<T> {
     #[track_caller]
-    pub(super) fn new(inner: raw::Receiver<T>, resource: Arc<Resource>) -> Self {
+    pub(super) fn new(inner: raw::Receiver<T>, resource: Arc<Tracker>) -> Self {
         Self {
             hold: ChannelHold { resource, claim: Claim::default() },
-            idle: Waiting::default(),
+            idle: WaitGuard::default(),
             #[cfg(feature = "stream")]
             created_at: Ask::here(1),
             inner,
@@ -167,7 +167,7 @@ impl<T> Receiver<T> {
     fn block<R>(&mut self, limit: usize, receive: impl FnOnce(&mut raw::Receiver<T>) -> R) -> R {
         let ask = Ask::here(1);
         self.idle.end();
-        let _idle = self.inner.is_empty().then(|| Waiting::idle(ask.origin()));
+        let _idle = self.inner.is_empty().then(|| WaitGuard::idle(ask.origin()));
         self.hold.call(&mut self.inner, ask, limit, receive)
     }
 

@@ -6,32 +6,32 @@ use std::time::Duration;
 use tokio::sync::mpsc::error::{SendError, SendTimeoutError, TrySendError};
 use tokio::sync::mpsc::{self as raw, Permit, PermitIterator};
 
-use crate::track::tracker::Resource;
+use crate::track::tracker::Tracker;
 use crate::track::tracker::acquire::at_once;
 use crate::track::tracker::claim::Ask;
 
 /// As [`tokio::sync::mpsc::Sender`]. Each way to send fails if the receiver is closed or gone.
 pub struct Sender<T> {
     inner: raw::Sender<T>,
-    resource: Arc<Resource>,
+    resource: Arc<Tracker>,
 }
 
 /// As [`tokio::sync::mpsc::WeakSender`].
 pub struct WeakSender<T> {
     inner: raw::WeakSender<T>,
-    resource: Arc<Resource>,
+    resource: Arc<Tracker>,
 }
 
 /// As [`tokio::sync::mpsc::OwnedPermit`].
 pub struct OwnedPermit<T> {
     inner: raw::OwnedPermit<T>,
-    resource: Arc<Resource>,
+    resource: Arc<Tracker>,
 }
 
 /// Waits for room in `future`. An error cancels the wait.
 #[inline(always)]
 async fn room<R, E>(
-    resource: &Resource,
+    resource: &Tracker,
     ask: Ask,
     future: impl Future<Output = Result<R, E>>,
 ) -> Result<R, E> {
@@ -40,7 +40,7 @@ async fn room<R, E>(
 }
 
 impl<T> Sender<T> {
-    pub(super) fn new(inner: raw::Sender<T>, resource: Arc<Resource>) -> Self {
+    pub(super) fn new(inner: raw::Sender<T>, resource: Arc<Tracker>) -> Self {
         Self { inner, resource }
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::base::limits;
 use crate::base::time::{Interval, Nanos};
-use crate::trail::evidence::{Handoff, Turns};
+use crate::trail::evidence::{HoldEvidence, Turns};
 
 /// How many holds after the best are kept for a wait above, beside the last.
 const RUNNERS_UP: usize = 3;
@@ -12,11 +12,11 @@ const RUNNERS_UP: usize = 3;
 /// A hold that is no longer than a later one can never cover most of a wait, so only ever shorter
 /// holds are kept: about log n of n, however long the queue.
 #[derive(Default)]
-pub(crate) struct EndedHolds(Vec<(u64, Arc<Handoff>)>);
+pub(crate) struct EndedHolds(Vec<(u64, Arc<HoldEvidence>)>);
 
 impl EndedHolds {
     /// `release` numbers the hand-offs; no waiter began before `oldest_start`.
-    pub(crate) fn push(&mut self, release: u64, hold: Arc<Handoff>, oldest_start: Nanos) {
+    pub(crate) fn push(&mut self, release: u64, hold: Arc<HoldEvidence>, oldest_start: Nanos) {
         while self.0.last().is_some_and(|(_, last)| last.during.len() <= hold.during.len()) {
             self.0.pop();
         }
@@ -30,7 +30,7 @@ impl EndedHolds {
     }
 
     /// The time in the queue of the holder that `asked` and was granted `at` these times.
-    pub(crate) fn granted(&self, asked: Nanos, at: Nanos) -> Option<Arc<Handoff>> {
+    pub(crate) fn granted(&self, asked: Nanos, at: Nanos) -> Option<Arc<HoldEvidence>> {
         let mut holds = self.0.iter().map(|(_, hold)| hold);
         holds.rfind(|hold| hold.during.end == at && hold.held == at - asked).cloned()
     }
@@ -45,7 +45,7 @@ impl EndedHolds {
 
     /// The hold that covers most of `window`, among those after `releases_before`.
     #[inline]
-    pub(crate) fn longest(&self, releases_before: u64, window: Interval) -> Option<&Handoff> {
+    pub(crate) fn longest(&self, releases_before: u64, window: Interval) -> Option<&HoldEvidence> {
         Some(&self.longest_and_later(releases_before, window).first()?.1)
     }
 
@@ -74,7 +74,11 @@ impl EndedHolds {
     }
 
     #[inline]
-    fn longest_and_later(&self, releases_before: u64, window: Interval) -> &[(u64, Arc<Handoff>)] {
+    fn longest_and_later(
+        &self,
+        releases_before: u64,
+        window: Interval,
+    ) -> &[(u64, Arc<HoldEvidence>)] {
         let (mut start, mut most) = (self.0.len(), -1);
         let during =
             self.0.iter().enumerate().filter(|(_, (release, _))| *release > releases_before);

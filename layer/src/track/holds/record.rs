@@ -2,14 +2,14 @@
 
 use tracing::Metadata;
 
-use crate::base::party::Who;
+use crate::base::party::LocalParty;
 use crate::base::time::Nanos;
 use crate::track::work::identity::Owner;
 use crate::track::work::scope::{Origin, Scope};
 
 /// A slot's contents.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Holder<S = Scope> {
+pub(crate) struct HoldRecord<S = Scope> {
     pub(crate) task: u64,
     pub(crate) scope: S,
     pub(crate) origin: Origin,
@@ -23,23 +23,23 @@ pub(crate) struct Holder<S = Scope> {
     pub(crate) order: Nanos,
 }
 
-impl<S> Holder<S> {
+impl<S> HoldRecord<S> {
     #[inline(always)]
-    pub(crate) fn with_scope<T>(&self, scope: T) -> Holder<T> {
+    pub(crate) fn with_scope<T>(&self, scope: T) -> HoldRecord<T> {
         let Self { task, origin, permits, movable, since, asked, order, .. } = *self;
-        Holder { task, scope, origin, permits, movable, since, asked, order }
+        HoldRecord { task, scope, origin, permits, movable, since, asked, order }
     }
 }
 
-impl Holder {
+impl HoldRecord {
     /// Whose hold it was when it was taken: all that is known where the running work is not.
-    pub(crate) fn as_taken(&self) -> (Owner, Who) {
-        (Owner { task: self.task, span: self.scope.spans[0] }, self.who())
+    pub(crate) fn as_taken(&self) -> (Owner, LocalParty) {
+        (Owner { task: self.task, span: self.scope.spans[0] }, self.party())
     }
 
     #[inline(always)]
-    pub(crate) fn who(&self) -> Who {
-        Who {
+    pub(crate) fn party(&self) -> LocalParty {
+        LocalParty {
             span_name: self.scope.metadata.map(Metadata::name),
             span: self.scope.context,
             site: self.origin.site(),

@@ -4,7 +4,7 @@ use std::panic::Location;
 
 use crossbeam_utils::atomic::AtomicCell;
 
-use super::record::Holder;
+use super::record::HoldRecord;
 use crate::base::atomic::Ordering::{Acquire, Relaxed, Release};
 use crate::base::atomic::{AtomicI64, AtomicU8, AtomicU32, AtomicU64, fence};
 use crate::base::time::Interval;
@@ -21,7 +21,7 @@ pub(crate) struct Slot {
     number: u32,
     /// Moves on when a hold ends, which voids every [`Lease`] on it.
     lease: AtomicU32,
-    /// Where the resource lists it; see `Resource::holders`.
+    /// Where the resource lists it; see `Tracker::holders`.
     pub(crate) place: AtomicU8,
     /// Odd during a write.
     version: AtomicU64,
@@ -51,7 +51,7 @@ impl Slot {
     }
 
     /// `None` if the lease has ended, or the slot is being rewritten again and again.
-    pub(crate) fn read_under(&self, lease: Lease) -> Option<Holder> {
+    pub(crate) fn read_under(&self, lease: Lease) -> Option<HoldRecord> {
         let read_whole = |_| {
             let version = self.version.load(Acquire);
             let holder = self.read();
@@ -76,12 +76,12 @@ impl Slot {
         self.lease.store(self.lease.load(Relaxed).wrapping_add(1), Release);
     }
 
-    pub(crate) fn write(&self, holder: &Holder) {
+    pub(crate) fn write(&self, holder: &HoldRecord) {
         self.write_packed(&holder.with_scope(&PackedScope::new(&holder.scope)));
     }
 
     #[inline(always)]
-    pub(crate) fn write_packed(&self, holder: &Holder<&PackedScope>) {
+    pub(crate) fn write_packed(&self, holder: &HoldRecord<&PackedScope>) {
         let version = self.version.load(Relaxed);
         self.version.store(version + 1, Relaxed);
         fence(Release);
@@ -135,7 +135,7 @@ impl Slot {
 
     /// Whole only for the lessee; others go through a [`Lease`].
     #[inline(always)]
-    pub(crate) fn read(&self) -> Option<Holder> {
+    pub(crate) fn read(&self) -> Option<HoldRecord> {
         let flags = self.permits_and_flags.load(Relaxed);
         let scope = PackedScope {
             spans: self.spans.each_ref().map(|span| span.load(Relaxed)),
@@ -144,7 +144,7 @@ impl Slot {
             flags,
             serial: 0,
         };
-        Some(Holder {
+        Some(HoldRecord {
             task: self.task.load(Relaxed),
             scope: scope.unpack(),
             origin: self

@@ -2,7 +2,7 @@
 
 use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 
-use super::record::Holder;
+use super::record::HoldRecord;
 use super::slot::{Lease, Slot};
 use crate::base::limits;
 
@@ -35,7 +35,7 @@ impl Lease {
     }
 
     /// `None` if the hold has ended.
-    pub(crate) fn holder(self) -> Option<Holder> {
+    pub(crate) fn holder(self) -> Option<HoldRecord> {
         numbered(self.slot)?.read_under(self)
     }
 }

@@ -2,9 +2,9 @@
 
 use std::ops::{Deref, DerefMut};
 
-use super::record::Holder;
+use super::record::HoldRecord;
 use super::slot_pool::SlotCache;
-use crate::base::party::Who;
+use crate::base::party::LocalParty;
 use crate::base::time::Nanos;
 use crate::track::work::identity::Owner;
 use crate::track::work::running::Running;
@@ -24,16 +24,16 @@ impl Taker {
 
     /// The running work, as the holder of something that it takes at `since`.
     #[inline(always)]
-    pub(crate) fn packed_holder(
+    pub(crate) fn packed_record(
         &mut self,
         ids: SpanIds,
         origin: Origin,
         permits: u32,
         movable: bool,
         since: Nanos,
-    ) -> Holder<&PackedScope> {
+    ) -> HoldRecord<&PackedScope> {
         let (task, order) = (self.task(), self.order().max(since));
-        Holder {
+        HoldRecord {
             task,
             scope: self.scope(ids),
             origin,
@@ -45,43 +45,47 @@ impl Taker {
         }
     }
 
-    /// As [`packed_holder`](Self::packed_holder), in the form that can be kept or changed.
-    pub(crate) fn holder(
+    /// As [`packed_record`](Self::packed_record), in the form that can be kept or changed.
+    pub(crate) fn record(
         &mut self,
         ids: SpanIds,
         origin: Origin,
         permits: u32,
         movable: bool,
         since: Nanos,
-    ) -> Holder {
-        let holder = self.packed_holder(ids, origin, permits, movable, since);
+    ) -> HoldRecord {
+        let holder = self.packed_record(ids, origin, permits, movable, since);
         holder.with_scope(holder.scope.unpack())
     }
 
     /// Whose hold it was, now that the running work ends it. A guard that left the helper which
     /// took it belongs to the caller; one that moved belongs to the work that drops it.
     #[inline(always)]
-    pub(crate) fn owner_of(&mut self, ids: SpanIds, holder: &Holder) -> (Owner, Who) {
+    pub(crate) fn owner_of(&mut self, ids: SpanIds, holder: &HoldRecord) -> (Owner, LocalParty) {
         let here = self.owner();
         if (here.task, here.span) == (holder.task, holder.scope.spans[0]) {
-            return (here, holder.who());
+            return (here, holder.party());
         }
         self.owner_elsewhere(ids, *holder, here)
     }
 
     #[inline(never)]
-    fn owner_elsewhere(&mut self, ids: SpanIds, holder: Holder, here: Owner) -> (Owner, Who) {
-        let taker = holder.who();
+    fn owner_elsewhere(
+        &mut self,
+        ids: SpanIds,
+        holder: HoldRecord,
+        here: Owner,
+    ) -> (Owner, LocalParty) {
+        let taker = holder.party();
         if here.task != holder.task || holder.movable {
             let has_no_name_of_its_own = here.task == holder.task && here.span == 0;
             return (
                 here,
-                if has_no_name_of_its_own { taker } else { self.who(ids, holder.origin) },
+                if has_no_name_of_its_own { taker } else { self.party(ids, holder.origin) },
             );
         }
-        let entered = |&span: &u64| {
-            span_stack::with(|entered| entered.frames().rfind(|frame| frame.id == span))
-        };
+        let entered =
+            |&span: &u64| span_stack::with(|stack| stack.frames().rfind(|frame| frame.id == span));
         let Some(frame) = holder.scope.spans.iter().find_map(entered) else {
             return (Owner { span: 0, ..here }, taker);
         };
@@ -89,7 +93,7 @@ impl Taker {
         let span_name = frame.metadata.map(|span| span.name());
         (
             Owner { span: frame.id, ..here },
-            Who { span_name, span: own_span.or(taker.span), ..taker },
+            LocalParty { span_name, span: own_span.or(taker.span), ..taker },
         )
     }
 }

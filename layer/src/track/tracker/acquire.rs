@@ -6,9 +6,9 @@ use std::task::{Context, Poll, Waker};
 use pin_project_lite::pin_project;
 use tokio::task::coop;
 
-use super::Resource;
+use super::Tracker;
 use super::claim::{Ask, Claim};
-use super::wait_guard::Waiting;
+use super::wait_guard::WaitGuard;
 use crate::track::engine::Engine;
 
 /// Takes a free resource with tokio's `try_` method, and charges the task's budget as tokio's future
@@ -26,26 +26,26 @@ pub(crate) fn at_once<T, E>(try_take: impl FnOnce() -> Result<T, E>) -> Option<T
 /// Whether a request has had to wait. Dropping it cancels the wait.
 #[derive(Default)]
 pub(crate) struct Attempt {
-    waiting: Waiting,
+    waiting: WaitGuard,
     has_yielded: bool,
 }
 
 impl Attempt {
     /// For a call that is about to block.
-    pub(crate) fn waiting(resource: &Resource, ask: Ask) -> Self {
+    pub(crate) fn waiting(resource: &Tracker, ask: Ask) -> Self {
         Self { waiting: resource.wait(ask), has_yielded: false }
     }
 
     /// Notes that tokio's future is pending.
     #[inline]
-    pub(crate) fn pending(&mut self, resource: &Resource, ask: Ask, cx: &mut Context<'_>) {
+    pub(crate) fn pending(&mut self, resource: &Tracker, ask: Ask, cx: &mut Context<'_>) {
         if Engine::any_exists() {
             self.begin_waiting(resource, ask, cx);
         }
     }
 
     #[inline(never)]
-    fn begin_waiting(&mut self, resource: &Resource, ask: Ask, cx: &mut Context<'_>) {
+    fn begin_waiting(&mut self, resource: &Tracker, ask: Ask, cx: &mut Context<'_>) {
         if self.waiting.has_moved() {
             std::mem::take(&mut self.waiting).abandon();
         }
@@ -64,7 +64,7 @@ impl Attempt {
 
     /// The request succeeded, and the running work holds the resource.
     #[inline(always)]
-    pub(crate) fn hold(self, resource: &Resource, ask: Ask) -> Claim {
+    pub(crate) fn hold(self, resource: &Tracker, ask: Ask) -> Claim {
         match self.waiting.into_registered() {
             Some(waiting) => resource.granted(waiting, ask),
             None => resource.hold(ask),
@@ -88,7 +88,7 @@ pin_project! {
         attempt: Attempt,
         #[pin]
         inner: F,
-        resource: &'a Resource,
+        resource: &'a Tracker,
         ask: Ask,
     }
 }
@@ -117,7 +117,7 @@ impl<F: Future> Future for Acquire<'_, F> {
     }
 }
 
-impl Resource {
+impl Tracker {
     #[inline(always)]
     pub(crate) fn acquire<F: Future>(&self, ask: Ask, inner: F) -> Acquire<'_, F> {
         Acquire { attempt: Attempt::default(), inner, resource: self, ask }

@@ -3,13 +3,13 @@
 use std::panic::{Location, RefUnwindSafe, UnwindSafe};
 
 use crate::track::engine::Engine;
-use crate::track::holds::record::Holder;
+use crate::track::holds::record::HoldRecord;
 use crate::track::holds::slot::Slot;
 use crate::track::holds::slot_pool;
 use crate::track::holds::taker::Taker;
 use crate::track::this_thread;
 use crate::track::work::scope::{Origin, Scope};
-use crate::track::work::span_stack::{self, Entered};
+use crate::track::work::span_stack::{self, SpanStack};
 
 /// A request for a resource.
 #[derive(Clone, Copy, Debug)]
@@ -50,7 +50,7 @@ pub(crate) const fn saturated(permits: usize) -> u32 {
 #[derive(Default)]
 pub(crate) struct Claim(pub(crate) Option<&'static Slot>);
 
-// As `Resource` is.
+// As `Tracker` is.
 impl UnwindSafe for Claim {}
 impl RefUnwindSafe for Claim {}
 
@@ -60,32 +60,35 @@ impl Claim {
         self.0.is_none()
     }
 
-    pub(crate) fn holder(&self) -> Option<Holder> {
+    pub(crate) fn holder(&self) -> Option<HoldRecord> {
         self.0?.read()
     }
 
     /// Says that the running work owns the guard, and that it will not move again.
     pub(crate) fn adopt(&mut self) {
         self.rewrite(|engine, running, old| {
-            let new = running.holder(engine.span_ids, old.origin, old.permits, false, old.since);
+            let new = running.record(engine.span_ids, old.origin, old.permits, false, old.since);
             // A Layer may call this before another has made the span's ids current.
-            span_stack::with(Entered::forget_scope);
-            Holder { asked: old.asked, ..new }
+            span_stack::with(SpanStack::forget_scope);
+            HoldRecord { asked: old.asked, ..new }
         });
     }
 
     pub(crate) fn set_permits(&mut self, permits: u32) {
         if let (Some(slot), Some(holder)) = (self.0, self.holder()) {
-            slot.write(&Holder { permits, ..holder });
+            slot.write(&HoldRecord { permits, ..holder });
         }
     }
 
     /// Names the holder after a span that it entered.
     pub(crate) fn name_after(&mut self, span: Scope) {
-        self.rewrite(|_, _, old| Holder { scope: Scope { spans: old.scope.spans, ..span }, ..old });
+        self.rewrite(|_, _, old| HoldRecord {
+            scope: Scope { spans: old.scope.spans, ..span },
+            ..old
+        });
     }
 
-    fn rewrite(&mut self, change: impl FnOnce(&Engine, &mut Taker, Holder) -> Holder) {
+    fn rewrite(&mut self, change: impl FnOnce(&Engine, &mut Taker, HoldRecord) -> HoldRecord) {
         this_thread::with_engine(|engine, running| {
             self.0?.write(&change(engine, running, self.holder()?));
             Some(())

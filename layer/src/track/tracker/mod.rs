@@ -12,11 +12,11 @@ use crossbeam_utils::atomic::AtomicCell;
 use crate::base::atomic::Ordering::{self, Relaxed, SeqCst};
 use crate::base::atomic::{AtomicBool, AtomicU32};
 use crate::base::name::{Name, static_name};
-use crate::base::party::Site;
+use crate::base::party::LocalSite;
 use crate::base::time::LONG_AGO;
 use crate::report::counters::DropCause;
 use crate::track::engine::Engine;
-use crate::track::holds::record::Holder;
+use crate::track::holds::record::HoldRecord;
 use crate::track::holds::slot::Slot;
 use crate::track::holds::slot_pool;
 use crate::track::holds::taker::Taker;
@@ -25,13 +25,13 @@ use crate::track::waits::open::{OpenWait, Place, Queue, State, Target};
 use crate::track::waits::queue::{Release, Shape};
 use crate::track::work::scope::Origin;
 use claim::{Ask, Claim, recycle, saturated};
-use wait_guard::{Registered, Waiting};
+use wait_guard::{Registered, WaitGuard};
 
 const INLINE_HOLDERS: usize = 4;
 
 /// What a wrapper adds to tokio's own type. It allocates nothing until somebody waits, or more
 /// than a few hold it at once.
-pub(crate) struct Resource {
+pub(crate) struct Tracker {
     label: AtomicCell<Label>,
     /// It saturates: that many permits are never all held.
     capacity: AtomicU32,
@@ -50,7 +50,7 @@ enum Label {
     Named(&'static str),
 }
 
-impl Resource {
+impl Tracker {
     #[track_caller]
     pub(crate) const fn new(shape: Shape, capacity: usize) -> Self {
         Self {
@@ -100,7 +100,7 @@ impl Resource {
     fn hold_tracked(&self, ask: Ask) -> Claim {
         Claim(this_thread::with_existing_engine(|engine, running| {
             let slot = take_slot(engine, running)?;
-            slot.write_packed(&running.packed_holder(
+            slot.write_packed(&running.packed_record(
                 engine.span_ids,
                 ask.origin(),
                 ask.permits,
@@ -112,7 +112,7 @@ impl Resource {
     }
 
     /// Notes that the running work has to wait. Dropping the result cancels the wait.
-    pub(crate) fn wait(&self, ask: Ask) -> Waiting {
+    pub(crate) fn wait(&self, ask: Ask) -> WaitGuard {
         this_thread::with_engine(|engine, running| {
             Some(self.wait_in(engine, running, ask.origin(), ask.permits))
         })
@@ -125,9 +125,9 @@ impl Resource {
         running: &mut Taker,
         origin: Origin,
         permits: u32,
-    ) -> Waiting {
+    ) -> WaitGuard {
         if self.began_empty && self.capacity() == 0 {
-            return Waiting::begin(engine, running, origin, Target::Idle);
+            return WaitGuard::begin(engine, running, origin, Target::Idle);
         }
         let first_waiter = |state: &mut State| {
             state.capacity = self.capacity() as usize;
@@ -142,12 +142,12 @@ impl Resource {
                 }
             }
         };
-        let who = running.who(engine.span_ids, origin);
+        let party = running.party(engine.span_ids, origin);
         // Made under the queue's lock, so that its waiters and hand-offs are in order of time.
         let open =
-            |place: Place| OpenWait::new(engine.timer.now(), running, who, Target::Local(place));
+            |place: Place| OpenWait::new(engine.timer.now(), running, party, Target::Local(place));
         let wait = self.queue().join(engine, permits, first_waiter, open);
-        wait.map(|wait| Waiting::register(engine, wait)).unwrap_or_default()
+        wait.map(|wait| WaitGuard::register(engine, wait)).unwrap_or_default()
     }
 
     /// Ends a wait in a grant, and begins the hold.
@@ -160,7 +160,7 @@ impl Resource {
         let slot = this_thread::with_unmuted(|running| {
             running.saw_time(now);
             let slot = take_slot(&waiting.engine, running)?;
-            slot.write_packed(&running.packed_holder(
+            slot.write_packed(&running.packed_record(
                 waiting.engine.span_ids,
                 ask.origin(),
                 ask.permits,
@@ -176,7 +176,12 @@ impl Resource {
     }
 
     /// Begins the hold that `holder` describes.
-    pub(crate) fn hold_as(&self, engine: &Engine, running: &mut Taker, holder: &Holder) -> Claim {
+    pub(crate) fn hold_as(
+        &self,
+        engine: &Engine,
+        running: &mut Taker,
+        holder: &HoldRecord,
+    ) -> Claim {
         Claim(take_slot(engine, running).map(|slot| {
             slot.write(holder);
             self.list(slot)
@@ -220,7 +225,7 @@ impl Resource {
         self.release(claim);
         // Others may be waiting, so the coarse clock could put this hold before the one just ended.
         let begin = |engine: &Arc<Engine>, running: &mut Taker| {
-            let holder = running.holder(
+            let holder = running.record(
                 engine.span_ids,
                 ask.origin(),
                 ask.permits,
@@ -235,7 +240,7 @@ impl Resource {
     /// A hold like `claim`'s, of `permits`.
     pub(crate) fn split(&self, claim: &Claim, permits: u32) -> Claim {
         this_thread::with_engine(|engine, running| {
-            Some(self.hold_as(engine, running, &Holder { permits, ..claim.holder()? }))
+            Some(self.hold_as(engine, running, &HoldRecord { permits, ..claim.holder()? }))
         })
         .unwrap_or_default()
     }
@@ -246,10 +251,10 @@ impl Resource {
     pub(crate) fn deliver(&self, ask: Ask) {
         if let Some(queue) = self.queue_with_waiters() {
             queue.hand_off(this_thread::with_engine(|engine, running| {
-                let who = running.who(engine.span_ids, ask.origin());
+                let party = running.party(engine.span_ids, ask.origin());
                 Some(Release {
                     owner: running.owner(),
-                    who,
+                    party,
                     permits: 1,
                     since: LONG_AGO,
                     asked: LONG_AGO,
@@ -346,7 +351,7 @@ impl Resource {
     fn queue(&self) -> &Arc<Queue> {
         self.queue.get().unwrap_or_else(|| {
             let name = match self.label.load() {
-                Label::CreatedAt(location) => Site::of(location).name(),
+                Label::CreatedAt(location) => LocalSite::of(location).name(),
                 Label::Named(name) => static_name(name),
             };
             // Built first, so that a thread which loses the race does not wait for the winner's work.
@@ -356,7 +361,7 @@ impl Resource {
     }
 }
 
-impl Drop for Resource {
+impl Drop for Tracker {
     /// Takes back the slots of guards that were forgotten.
     fn drop(&mut self) {
         let inline =
@@ -384,9 +389,9 @@ fn take_slot(engine: &Engine, running: &mut Taker) -> Option<&'static Slot> {
 fn renew(slot: &Slot, ask: Ask) {
     this_thread::with_engine(|engine, running| {
         let holder =
-            running.packed_holder(engine.span_ids, ask.origin(), 1, false, engine.timer.coarse());
+            running.packed_record(engine.span_ids, ask.origin(), 1, false, engine.timer.coarse());
         // A receiver that tasks share may be with any of them.
-        slot.write_packed(&Holder { movable: slot.has_moved_from(holder.task), ..holder });
+        slot.write_packed(&HoldRecord { movable: slot.has_moved_from(holder.task), ..holder });
         Some(())
     });
 }
@@ -403,5 +408,5 @@ fn hand_off(queue: &Queue, slot: &Slot) {
 
 // So that a wrapper is unwind-safe wherever tokio's type is. A panic cannot leave our state half
 // changed.
-impl UnwindSafe for Resource {}
-impl RefUnwindSafe for Resource {}
+impl UnwindSafe for Tracker {}
+impl RefUnwindSafe for Tracker {}

@@ -16,11 +16,11 @@ use crate::track::waits::open::{Mark, OpenWait, Place, State, Target};
 use crate::track::walk::Walk;
 use crate::track::work::identity::current_task;
 use crate::track::work::scope::Origin;
-use crate::trail::evidence::{Cause, Ended};
+use crate::trail::evidence::{Cause, WaitEvidence};
 
 /// An open wait; empty where no Layer is in effect. Dropping it cancels the wait.
 #[derive(Default)]
-pub(crate) struct Waiting(Option<Registered>);
+pub(crate) struct WaitGuard(Option<Registered>);
 
 pub(crate) struct Registered {
     pub(crate) engine: Arc<Engine>,
@@ -28,7 +28,7 @@ pub(crate) struct Registered {
     ticket: u64,
 }
 
-impl Waiting {
+impl WaitGuard {
     /// Begins a wait on `target`.
     pub(crate) fn begin(
         engine: &Arc<Engine>,
@@ -36,13 +36,13 @@ impl Waiting {
         origin: Origin,
         target: Target,
     ) -> Self {
-        let who = running.who(engine.span_ids, origin);
-        Self::register(engine, Arc::new(OpenWait::new(engine.timer.now(), running, who, target)))
+        let party = running.party(engine.span_ids, origin);
+        Self::register(engine, Arc::new(OpenWait::new(engine.timer.now(), running, party, target)))
     }
 
     #[inline]
     pub(crate) fn register(engine: &Arc<Engine>, wait: Arc<OpenWait>) -> Self {
-        let Some(ticket) = engine.works.open(&wait) else {
+        let Some(ticket) = engine.waits.open(&wait) else {
             wait.leave_queue();
             return Self(None);
         };
@@ -101,11 +101,11 @@ impl Waiting {
     }
 }
 
-// As `Resource` is.
-impl UnwindSafe for Waiting {}
-impl RefUnwindSafe for Waiting {}
+// As `Tracker` is.
+impl UnwindSafe for WaitGuard {}
+impl RefUnwindSafe for WaitGuard {}
 
-impl Drop for Waiting {
+impl Drop for WaitGuard {
     #[inline]
     fn drop(&mut self) {
         self.end();
@@ -144,7 +144,12 @@ impl Registered {
     }
 
     /// Leaves the queue, and gives the wait up to its hand-off, if there was one.
-    pub(crate) fn leave_granted(&self, place: &Place, now: Nanos, is_heard: bool) -> Option<Ended> {
+    pub(crate) fn leave_granted(
+        &self,
+        place: &Place,
+        now: Nanos,
+        is_heard: bool,
+    ) -> Option<WaitEvidence> {
         let mut state = place.queue.state.lock();
         let during = self.take_turn(&mut state, place, now, None);
         self.leave(&mut state, place, during, is_heard)
@@ -181,7 +186,7 @@ impl Registered {
         place: &Place,
         during: Option<Interval>,
         is_heard: bool,
-    ) -> Option<Ended> {
+    ) -> Option<WaitEvidence> {
         let Some(during) = during else {
             place.queue.leave(state, place);
             return None;
@@ -190,13 +195,13 @@ impl Registered {
         place.queue.leave(state, place);
         let ended = self.wait.until(during.end, Cause::Queue(turns));
         if place.permits > 1 {
-            state.barrier_granted(&self.wait, self.wait.who, ended.clone());
+            state.barrier_granted(&self.wait, self.wait.party, ended.clone());
         }
         Some(ended)
     }
 
     /// The evidence of a wait that gets no hand-off, read from the live holders.
-    pub(crate) fn read_live(&self, now: Nanos) -> Ended {
+    pub(crate) fn read_live(&self, now: Nanos) -> WaitEvidence {
         Walk::new(&self.engine, now, limits::HOLDERS_READ_INLINE).evidence(&self.wait)
     }
 
@@ -217,7 +222,7 @@ impl Registered {
             }
         }
         // With no holder and no hand-off, a brief wait on a local resource was only a yield.
-        let is_contended = |ended: &Ended| match &ended.cause {
+        let is_contended = |ended: &WaitEvidence| match &ended.cause {
             Cause::Queue(turns) => {
                 turns.count > 0
                     || !turns.holds.is_empty()
@@ -232,7 +237,7 @@ impl Registered {
     /// Reports a wait that has left its queue, and remembers it if `is_heard`.
     pub(crate) fn conclude(
         &self,
-        ended: Option<Ended>,
+        ended: Option<WaitEvidence>,
         is_heard: bool,
         outcome: Outcome,
         now: Nanos,
@@ -243,21 +248,21 @@ impl Registered {
         self.close(ended.filter(|_| is_heard), now);
     }
 
-    pub(crate) fn report(&self, ended: &Ended, outcome: Outcome, now: Nanos) {
+    pub(crate) fn report(&self, ended: &WaitEvidence, outcome: Outcome, now: Nanos) {
         let Self { engine, wait, .. } = self;
         if wait.is_reportable() {
             let follows_stall = wait.is(Mark::StallReported);
             let case =
-                Case { wait: ended, waiter: &wait.who, outcome, now, cycle: None, follows_stall };
+                Case { wait: ended, waiter: &wait.party, outcome, now, cycle: None, follows_stall };
             wait.with_tally(&engine.reporter, |tally| engine.reporter.consider(&case, tally));
         }
     }
 
     #[inline]
-    pub(crate) fn close(&self, remembered: Option<Ended>, now: Nanos) {
+    pub(crate) fn close(&self, remembered: Option<WaitEvidence>, now: Nanos) {
         self.wait.end();
         let here = self.engine.reporter.process.here();
-        self.engine.works.close(
+        self.engine.waits.close(
             &self.wait,
             self.ticket,
             remembered.map(|ended| Arc::new(here.bounded(ended))),

@@ -5,21 +5,21 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 use rustc_hash::FxHashMap;
 
-use super::ended::{History, median};
+use super::ended::{EndedWaits, median};
 use super::open::OpenWait;
-use super::ticket_line::Line;
+use super::ticket_line::TicketLine;
 use crate::base::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::base::time::Nanos;
 use crate::base::{Mutex, limits};
 use crate::report::counters::{DropCause, Losses};
 use crate::track::work::identity::Owner;
-use crate::trail::evidence::{Ended, Handoff};
+use crate::trail::evidence::{HoldEvidence, WaitEvidence};
 
 const SHARDS: usize = 16;
 /// The open waits that each shard may have whatever the others do.
 const SHARE: usize = 256;
 
-pub(crate) struct Works {
+pub(crate) struct WaitsByTask {
     shards: [CachePadded<Mutex<Shard>>; SHARDS],
     /// Waits beyond their shards' shares. Counting only those keeps it off the usual path.
     borrowed: AtomicUsize,
@@ -38,11 +38,11 @@ struct Shard {
 
 #[derive(Default)]
 struct Task {
-    open: Line<Arc<OpenWait>>,
-    ended: History,
+    open: TicketLine<Arc<OpenWait>>,
+    ended: EndedWaits,
 }
 
-impl Works {
+impl WaitsByTask {
     pub(crate) fn new(losses: Arc<Losses>) -> Self {
         Self { shards: Default::default(), borrowed: AtomicUsize::new(0), losses }
     }
@@ -75,7 +75,7 @@ impl Works {
         &self,
         wait: &OpenWait,
         ticket: u64,
-        ended: Option<Arc<Ended>>,
+        ended: Option<Arc<WaitEvidence>>,
         now: Nanos,
     ) {
         let mut shard = self.shard(wait.work.task).lock();
@@ -105,7 +105,7 @@ impl Works {
 
     /// Adds to `hold` the waits of `owner` that ended during it.
     #[inline]
-    pub(crate) fn fill(&self, owner: Owner, hold: &mut Handoff) {
+    pub(crate) fn fill(&self, owner: Owner, hold: &mut HoldEvidence) {
         if let Some(task) = self.shard(owner.task).lock().tasks.get(&owner.task) {
             task.ended.fill(owner, hold);
         }

@@ -8,14 +8,14 @@ use std::sync::Arc;
 use crate::base::time::{Interval, Nanos};
 use crate::track::work::identity::{Owner, Path};
 use crate::trail::Hidden;
-use crate::trail::evidence::{Ended, Handoff};
+use crate::trail::evidence::{HoldEvidence, WaitEvidence};
 
 #[derive(Default)]
-pub(crate) struct History(Vec<Entry>);
+pub(crate) struct EndedWaits(Vec<Entry>);
 
 struct Entry {
     path: Path,
-    wait: Arc<Ended>,
+    wait: Arc<WaitEvidence>,
     /// At or after the wait's end, and never before the previous entry's.
     noted: Nanos,
     just_before: Option<Box<Forgotten>>,
@@ -39,18 +39,18 @@ impl Forgotten {
     }
 }
 
-impl History {
+impl EndedWaits {
     pub(crate) fn len(&self) -> usize {
         self.0.len()
     }
 
-    pub(crate) fn push(&mut self, path: Path, wait: Arc<Ended>, now: Nanos) {
+    pub(crate) fn push(&mut self, path: Path, wait: Arc<WaitEvidence>, now: Nanos) {
         let noted = self.0.last().map_or(now, |last| last.noted.max(now));
         self.0.push(Entry { path, wait, noted, just_before: None });
     }
 
     /// Adds to `hold` the waits of `owner` that ended during it.
-    pub(crate) fn fill(&self, owner: Owner, hold: &mut Handoff) {
+    pub(crate) fn fill(&self, owner: Owner, hold: &mut HoldEvidence) {
         let during = hold.during;
         let first = self.0.partition_point(|entry| entry.noted <= during.start);
         for entry in &self.0[first..] {

@@ -5,14 +5,14 @@ use std::sync::OnceLock;
 use super::queue::{self, Waiter};
 use crate::base::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use crate::base::name::Name;
-use crate::base::party::Who;
+use crate::base::party::LocalParty;
 use crate::base::time::{Interval, Nanos};
 use crate::report::Reporter;
 use crate::report::tally::{StallLabels, Tally};
 use crate::track::work::identity::Work;
 use crate::track::work::running::Running;
 use crate::trail::Kind;
-use crate::trail::evidence::{Cause, Ended};
+use crate::trail::evidence::{Cause, WaitEvidence};
 
 pub(crate) const REPLY: &str = "reply";
 
@@ -22,9 +22,9 @@ pub(crate) type Place = queue::Place<OpenWait>;
 
 pub(crate) struct OpenWait {
     pub(crate) work: Work,
-    pub(crate) who: Who,
+    pub(crate) party: LocalParty,
     pub(crate) start: Nanos,
-    /// See `Holder::order`.
+    /// See `HoldRecord::order`.
     pub(crate) order: Nanos,
     pub(crate) target: Target,
     has_ended: AtomicBool,
@@ -55,10 +55,15 @@ pub(crate) enum Mark {
 impl OpenWait {
     /// A wait that the running work begins at `start`.
     #[inline(always)]
-    pub(crate) fn new(start: Nanos, running: &mut Running, who: Who, target: Target) -> Self {
+    pub(crate) fn new(
+        start: Nanos,
+        running: &mut Running,
+        party: LocalParty,
+        target: Target,
+    ) -> Self {
         Self {
             work: running.work(),
-            who,
+            party,
             start,
             order: running.next_order(start),
             target,
@@ -138,10 +143,10 @@ impl OpenWait {
     }
 
     /// This wait as evidence, up to `end`.
-    pub(crate) fn until(&self, end: Nanos, cause: Cause) -> Ended {
+    pub(crate) fn until(&self, end: Nanos, cause: Cause) -> WaitEvidence {
         let during = Interval::new(self.start, end.max(self.start));
-        let ended = Ended::new(self.resource(), self.kind(), self.who.site, during, cause);
-        Ended { id: Some((self.work.task, self.order)), ..ended }
+        let ended = WaitEvidence::new(self.resource(), self.kind(), self.party.site, during, cause);
+        WaitEvidence { id: Some((self.work.task, self.order)), ..ended }
     }
 }
 

@@ -6,22 +6,22 @@
 
 use std::sync::{Arc, OnceLock};
 
-use super::ticket_line::Line;
+use super::ticket_line::TicketLine;
 use crate::base::Mutex;
 use crate::base::atomic::Ordering::{Relaxed, SeqCst};
 use crate::base::atomic::{AtomicBool, AtomicUsize};
 use crate::base::limits;
 use crate::base::name::Name;
-use crate::base::party::Who;
+use crate::base::party::LocalParty;
 use crate::base::time::{Interval, LONG_AGO, Nanos};
 use crate::report::Reporter;
 use crate::report::tally::Tally;
 use crate::track::holds::ended::EndedHolds;
-use crate::track::holds::record::Holder;
+use crate::track::holds::record::HoldRecord;
 use crate::track::holds::slot::Lease;
 use crate::track::work::identity::Owner;
 use crate::trail::Kind;
-use crate::trail::evidence::{Ended, Handoff, Plain, Releases, Turns};
+use crate::trail::evidence::{HoldEvidence, Plain, Releases, Turns, WaitEvidence};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Shape {
@@ -46,7 +46,7 @@ pub(crate) trait Ledger: Send + Sync {
     fn mark_hand_off(&self) -> (Nanos, u64);
 
     /// Adds to `hold` the waits of `owner` that ended during it.
-    fn fill(&self, owner: Owner, hold: &mut Handoff);
+    fn fill(&self, owner: Owner, hold: &mut HoldEvidence);
 
     /// The count that a queue is in while it has waiters.
     fn audience(&self) -> &AtomicUsize;
@@ -81,8 +81,8 @@ pub(crate) struct State<W> {
     ledger: Option<Arc<dyn Ledger>>,
     /// Zero if unknown.
     pub(crate) capacity: usize,
-    pub(crate) waiters: Line<Arc<W>>,
-    pub(crate) wide_waiters: Line<Arc<W>>,
+    pub(crate) waiters: TicketLine<Arc<W>>,
+    pub(crate) wide_waiters: TicketLine<Arc<W>>,
     next_ticket: u64,
     /// While anybody waits, all live holders, among stale leases and repeats.
     pub(crate) holders: Vec<Lease>,
@@ -105,15 +105,15 @@ pub(crate) struct State<W> {
 /// A hold as it ends.
 pub(crate) struct Release {
     pub(crate) owner: Owner,
-    pub(crate) who: Who,
+    pub(crate) party: LocalParty,
     pub(crate) permits: u32,
     pub(crate) since: Nanos,
     pub(crate) asked: Nanos,
 }
 
 impl Release {
-    pub(crate) fn of(holder: &Holder, (owner, who): (Owner, Who)) -> Self {
-        Self { owner, who, permits: holder.permits, since: holder.since, asked: holder.asked }
+    pub(crate) fn of(holder: &HoldRecord, (owner, party): (Owner, LocalParty)) -> Self {
+        Self { owner, party, permits: holder.permits, since: holder.since, asked: holder.asked }
     }
 }
 
@@ -228,7 +228,8 @@ impl<W: Waiter> Queue<W> {
         let during = Interval::new(release.since.max(oldest_start), now);
         let held =
             if release.since == LONG_AGO { during.len() } else { (now - release.since).max(0) };
-        let mut hold = Handoff { holder: release.who, during, held, ..Handoff::default() };
+        let mut hold =
+            HoldEvidence { holder: release.party, during, held, ..HoldEvidence::default() };
         ledger.fill(release.owner, &mut hold);
         if release.permits > 1
             && let Some(queued) = state.barriers.granted(release.asked, release.since)
@@ -248,8 +249,8 @@ impl<W: Waiter> State<W> {
         Self {
             ledger: None,
             capacity: 0,
-            waiters: Line::default(),
-            wide_waiters: Line::default(),
+            waiters: TicketLine::default(),
+            wide_waiters: TicketLine::default(),
             next_ticket: 0,
             holders: Vec::new(),
             purge_holders_at: 0,
@@ -337,20 +338,26 @@ impl<W: Waiter> State<W> {
     }
 
     /// Records that the wide `wait` is granted, and so keeps nobody out from the queue any longer.
-    pub(crate) fn barrier_granted(&mut self, wait: &W, holder: Who, ended: Ended) {
+    pub(crate) fn barrier_granted(&mut self, wait: &W, holder: LocalParty, ended: WaitEvidence) {
         let (Some(oldest), end) = (self.waiters.first(), ended.during.end) else { return };
         let during = Interval::new(wait.start().max(self.barrier_floor.unwrap_or(LONG_AGO)), end);
         if during.len() > 0 {
             let (held, waits) = (ended.during.len(), vec![Arc::new(ended)]);
-            let barrier =
-                Handoff { holder, during, held, waits, queued: true, ..Handoff::default() };
+            let barrier = HoldEvidence {
+                holder,
+                during,
+                held,
+                waits,
+                queued: true,
+                ..HoldEvidence::default()
+            };
             self.barriers.push(self.release_count, Arc::new(barrier), oldest.start());
         }
         self.barrier_floor = self.barrier_floor.max(Some(end));
     }
 
     /// Records that a wide waiter, which kept the others out, has given up.
-    pub(crate) fn barrier_lifted(&mut self, barrier: Handoff, logical_time: u64) {
+    pub(crate) fn barrier_lifted(&mut self, barrier: HoldEvidence, logical_time: u64) {
         let Some(oldest) = self.waiters.first() else { return };
         self.release_count += 1;
         self.logical_time = logical_time;

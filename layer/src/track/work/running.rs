@@ -2,9 +2,9 @@
 
 use super::identity::{Owner, Work, current_task};
 use super::scope::{Origin, PackedScope, SPANS, Scope, SpanIds};
-use super::span_stack::{self, Entered};
+use super::span_stack::{self, SpanStack};
 use crate::base::atomic::{AtomicU64, Ordering::Relaxed};
-use crate::base::party::Who;
+use crate::base::party::LocalParty;
 use crate::base::time::Nanos;
 
 pub(crate) struct Running {
@@ -28,15 +28,15 @@ impl Running {
     #[inline(always)]
     pub(crate) fn work(&mut self) -> Work {
         let mut work = Work { task: self.task(), ..Work::default() };
-        span_stack::with(|entered| entered.frames().for_each(|frame| work.path.push(frame.id)));
+        span_stack::with(|stack| stack.frames().for_each(|frame| work.path.push(frame.id)));
         work
     }
 
     /// The running work, as a waiter or a holder that acts at `origin`.
     #[inline]
-    pub(crate) fn who(&mut self, ids: SpanIds, origin: Origin) -> Who {
+    pub(crate) fn party(&mut self, ids: SpanIds, origin: Origin) -> LocalParty {
         let scope = self.scope(ids).unpack();
-        Who {
+        LocalParty {
             span_name: scope.metadata.map(|span| span.name()),
             span: scope.context,
             site: origin.site(),
@@ -48,7 +48,7 @@ impl Running {
     pub(crate) fn owner(&mut self) -> Owner {
         Owner {
             task: self.task(),
-            span: span_stack::with(Entered::innermost).map_or(0, |frame| frame.id),
+            span: span_stack::with(SpanStack::innermost).map_or(0, |frame| frame.id),
         }
     }
 
@@ -71,7 +71,7 @@ impl Running {
 
     #[inline(always)]
     pub(crate) fn scope(&mut self, ids: SpanIds) -> &PackedScope {
-        if !span_stack::with(Entered::has_scope) {
+        if !span_stack::with(SpanStack::has_scope) {
             self.work_out_scope(ids);
         }
         &self.scope
@@ -80,11 +80,11 @@ impl Running {
     #[inline(never)]
     fn work_out_scope(&mut self, ids: SpanIds) {
         let mut spans = [0; SPANS];
-        let innermost = span_stack::with(|entered| {
-            for (span, frame) in spans.iter_mut().zip(entered.frames().rev()) {
+        let innermost = span_stack::with(|stack| {
+            for (span, frame) in spans.iter_mut().zip(stack.frames().rev()) {
                 *span = frame.id;
             }
-            entered.innermost()
+            stack.innermost()
         });
         // Outside spans and tasks the thread may be ending, and another crate's thread-locals gone.
         let context =
@@ -93,7 +93,7 @@ impl Running {
         let serial = next_serial(self.scope.serial);
         self.scope = PackedScope::new(&Scope { spans, metadata, context });
         self.scope.serial = serial;
-        span_stack::with(Entered::keep_scope);
+        span_stack::with(SpanStack::keep_scope);
     }
 
     #[cold]

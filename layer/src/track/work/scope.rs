@@ -4,7 +4,7 @@ use std::panic::Location;
 
 use tracing::Metadata;
 
-use crate::base::party::{Site, SpanContext};
+use crate::base::party::{LocalSite, SpanContext};
 
 /// How many of the entered spans a hold remembers: how deep in helpers a guard can be taken and
 /// still be known to belong to their caller.
@@ -20,10 +20,10 @@ pub(crate) enum Origin {
 }
 
 impl Origin {
-    pub(crate) fn site(self) -> Option<Site> {
+    pub(crate) fn site(self) -> Option<LocalSite> {
         match self {
-            Self::Call(location) => Some(Site::of(location)),
-            Self::Span(span) => Some(Site { file: span.file()?, line: span.line()? }),
+            Self::Call(location) => Some(LocalSite::of(location)),
+            Self::Span(span) => Some(LocalSite { file: span.file()?, line: span.line()? }),
         }
     }
 }

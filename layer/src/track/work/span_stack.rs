@@ -11,16 +11,16 @@ use crate::base::{limits, thread_local};
 const NEW_SPANS: usize = 32;
 
 thread_local! {
-    static ENTERED: Entered = const { Entered::new() };
+    static ENTERED: SpanStack = const { SpanStack::new() };
 }
 
 /// Gives the default on a platform where the thread's ending has put it out of reach.
 #[inline(always)]
-pub(crate) fn with<R: Default>(f: impl FnOnce(&Entered) -> R) -> R {
+pub(crate) fn with<R: Default>(f: impl FnOnce(&SpanStack) -> R) -> R {
     ENTERED.try_with(f).unwrap_or_default()
 }
 
-pub(crate) struct Entered {
+pub(crate) struct SpanStack {
     /// Outermost first.
     frames: [Cell<Frame>; limits::ENTERED_SPANS],
     len: Cell<usize>,
@@ -45,7 +45,7 @@ pub(crate) struct Frame {
     pub(crate) engine: usize,
 }
 
-impl Entered {
+impl SpanStack {
     const fn new() -> Self {
         Self {
             frames: [const { Cell::new(Frame { id: 0, metadata: None, engine: 0 }) };
