@@ -1,11 +1,12 @@
 //! The parts of tokio's API that repeat from type to type.
 
 /// A public guard round a `Grip`, with the auto traits and variance of tokio's guard of that name.
+/// It is `must_use` only where that one is.
 macro_rules! guard {
-    ($name:ident<$($life:lifetime,)? $($param:ident $(= $default:ident)?),+> of $target:ident: $grip:ty) => {
+    ($name:ident<$($life:lifetime,)? $($param:ident $(= $default:ident)?),+> of $target:ident: $grip:ty $(, $must_use:ident)?) => {
         #[doc = concat!("As [`tokio::sync::", stringify!($name), "`].")]
         #[clippy::has_significant_drop]
-        #[must_use = "if unused the lock will immediately unlock"]
+        $(#[$must_use = "if unused the lock will immediately unlock"])?
         pub struct $name<$($life,)? $($param: ?Sized $(= $default)?),+> {
             grip: $grip,
             like_tokio: std::marker::PhantomData<tokio::sync::$name<$($life,)? $($param),+>>,
@@ -30,8 +31,8 @@ macro_rules! guard {
         guard!(@format Debug $name<$($life,)? $($param),+> of $target);
         guard!(@format Display $name<$($life,)? $($param),+> of $target);
     };
-    (mut $name:ident<$($life:lifetime,)? $($param:ident $(= $default:ident)?),+> of $target:ident: $grip:ty) => {
-        guard!($name<$($life,)? $($param $(= $default)?),+> of $target: $grip);
+    (mut $name:ident<$($life:lifetime,)? $($param:ident $(= $default:ident)?),+> of $target:ident: $grip:ty $(, $must_use:ident)?) => {
+        guard!($name<$($life,)? $($param $(= $default)?),+> of $target: $grip $(, $must_use)?);
 
         impl<$($life,)? $($param: ?Sized),+> std::ops::DerefMut for $name<$($life,)? $($param),+> {
             #[inline]

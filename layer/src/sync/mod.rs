@@ -52,6 +52,7 @@
 
 #[macro_use]
 mod macros;
+mod block_on;
 mod lock;
 pub mod mpsc;
 mod mutex;

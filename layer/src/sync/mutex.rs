@@ -24,7 +24,7 @@ impl<T> Mutex<T> {
         // Workers that share a receiver queue here while they are idle. We see that for our own
         // receiver, and for tokio's others we cannot tell it from a stall.
         let kind = type_name::<T>().split('<').next().unwrap_or_default();
-        let mutex = Self::const_new(value);
+        let mutex = Self::around(Raw::new(()), value);
         if kind.starts_with("tokio::sync::") && kind.ends_with("Receiver") {
             mutex.muted()
         } else {
@@ -35,7 +35,12 @@ impl<T> Mutex<T> {
     /// An unlocked mutex, for a `static`.
     #[track_caller]
     pub const fn const_new(value: T) -> Self {
-        Self(Lock::new(Tracker::new(Shape::Mutex, 1), Raw::const_new(()), value))
+        Self::around(Raw::const_new(()), value)
+    }
+
+    #[track_caller]
+    const fn around(raw: Raw, value: T) -> Self {
+        Self(Lock::new(Tracker::new(Shape::Mutex, 1), raw, value))
     }
 }
 
@@ -86,10 +91,10 @@ impl<T: ?Sized> Mutex<T> {
     }
 }
 
-guard!(mut MutexGuard<'a, T> of T: Grip<'a, Sole<'a>, T, &'a Mutex<T>>);
-guard!(mut MappedMutexGuard<'a, T> of T: Grip<'a, Sole<'a>, T, ()>);
+guard!(mut MutexGuard<'a, T> of T: Grip<'a, Sole<'a>, T, &'a Mutex<T>>, must_use);
+guard!(mut MappedMutexGuard<'a, T> of T: Grip<'a, Sole<'a>, T, ()>, must_use);
 guard!(mut OwnedMutexGuard<T> of T: Grip<'static, Sole<'static>, T, Arc<Mutex<T>>>);
-guard!(mut OwnedMappedMutexGuard<T, U = T> of U: Grip<'static, Sole<'static>, U, Arc<Mutex<T>>>);
+guard!(mut OwnedMappedMutexGuard<T, U = T> of U: Grip<'static, Sole<'static>, U, Arc<Mutex<T>>>, must_use);
 
 impl<'a, T: ?Sized> MutexGuard<'a, T> {
     maps!(<V, F> [&mut] T => MappedMutexGuard<'a, V>, by try_map_mut then without_keeper);

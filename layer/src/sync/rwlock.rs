@@ -28,7 +28,7 @@ impl<T> RwLock<T> {
     /// An unlocked lock.
     #[track_caller]
     pub fn new(value: T) -> Self {
-        Self::const_new(value)
+        Self::around(Raw::new(()), value, MAX_READERS)
     }
 
     /// An unlocked lock, for a `static`.

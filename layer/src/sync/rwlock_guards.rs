@@ -6,8 +6,8 @@ use super::lock::{FromGrip, Grip, Read, Write};
 use super::rwlock::RwLock;
 use crate::track::tracker::claim::Ask;
 
-guard!(RwLockReadGuard<'a, T> of T: Grip<'a, Read<'a>, T, ()>);
-guard!(mut RwLockWriteGuard<'a, T> of T: Grip<'a, Write<'a>, T, ()>);
+guard!(RwLockReadGuard<'a, T> of T: Grip<'a, Read<'a>, T, ()>, must_use);
+guard!(mut RwLockWriteGuard<'a, T> of T: Grip<'a, Write<'a>, T, ()>, must_use);
 guard!(mut RwLockMappedWriteGuard<'a, T> of T: Grip<'a, Write<'a>, T, ()>);
 guard!(OwnedRwLockReadGuard<T, U = T> of U: Grip<'static, Read<'static>, U, Arc<RwLock<T>>>);
 guard!(mut OwnedRwLockWriteGuard<T> of T: Grip<'static, Write<'static>, T, Arc<RwLock<T>>>);

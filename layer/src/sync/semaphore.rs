@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use tokio::sync::{AcquireError, SemaphorePermit as RawPermit, TryAcquireError};
 
+use super::block_on::block_on;
 use crate::track::tracker::Tracker;
 use crate::track::tracker::acquire::{Attempt, at_once};
 use crate::track::tracker::claim::{Ask, Claim, saturated};
@@ -85,7 +86,7 @@ macro_rules! acquires {
         pub fn $blocking_many(self: $this, n: u32) -> Result<$permit$(<$life>)?, AcquireError> {
             let ask = Ask::here(n)$(.$owned())?;
             let try_take = || self.inner.try_acquire_many(n).map(Ok);
-            let (raw, attempt) = self.resource.acquire_blocking(ask, try_take, |_| self.inner.blocking_acquire_many(n));
+            let (raw, attempt) = self.resource.acquire_blocking(ask, try_take, |_| block_on(self.inner.acquire_many(n)));
             let claim = self.take_over(raw?, attempt, ask);
             Ok($permit(Permits { semaphore: self, count: n as usize, claim }))
         }
@@ -105,16 +106,18 @@ impl Semaphore {
     /// If that is more than [`MAX_PERMITS`](Self::MAX_PERMITS).
     #[track_caller]
     pub fn new(permits: usize) -> Self {
-        Self::const_new(permits)
+        Self::around(tokio::sync::Semaphore::new(permits), permits)
     }
 
     /// As [`new`](Self::new), for a `static`.
     #[track_caller]
     pub const fn const_new(permits: usize) -> Self {
-        Self {
-            resource: Tracker::new(Shape::Permits, permits),
-            inner: tokio::sync::Semaphore::const_new(permits),
-        }
+        Self::around(tokio::sync::Semaphore::const_new(permits), permits)
+    }
+
+    #[track_caller]
+    const fn around(inner: tokio::sync::Semaphore, permits: usize) -> Self {
+        Self { resource: Tracker::new(Shape::Permits, permits), inner }
     }
 
     labels!(resource);

@@ -89,7 +89,7 @@ pub(crate) fn tour() -> Vec<String> {
     see!(shorten((unsized_mutex.blocking_lock(), RWLOCK.blocking_read())), MUTEX.blocking_lock().to_string());
     see!(OwnedMutexGuard::map(unsized_mutex.blocking_lock_owned(), |bytes| &mut bytes[1]));
     see!(MutexGuard::try_map(MUTEX.blocking_lock(), |_| None::<&mut u8>).map_err(|guard| MutexGuard::mutex(&guard).try_lock().is_err()));
-    see!(SEMAPHORE.blocking_acquire_many(2).map(|permit| permit.semaphore().available_permits()));
+    see!(SEMAPHORE.try_acquire_many(2).map(|_permits| SEMAPHORE.available_permits()));
 
     // Owned guards of a value that is not `'static`, each of which outlives its last other `Arc`.
     let local = String::from("local");

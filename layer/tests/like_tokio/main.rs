@@ -10,6 +10,7 @@ macro_rules! side {
             use $library::{spawn, sync};
 
             pub(crate) mod api;
+            pub(crate) mod diagnostics;
             pub(crate) mod machine;
             pub(crate) mod scheduled;
         }
@@ -72,6 +73,41 @@ mod sides {
         for (ours, theirs) in ours::api::auto_traits().into_iter().zip(theirs::api::auto_traits()) {
             assert_eq!(ours, theirs);
         }
+    }
+
+    #[test]
+    fn a_blocking_call_in_a_task_panics_at_the_callers_line() {
+        let panics = with_layer(ours::diagnostics::panics);
+        assert_eq!(panics, theirs::diagnostics::panics());
+        assert!(panics.iter().all(|panic| panic.contains("diagnostics.rs")), "{panics:#?}");
+    }
+
+    /// `tests/versions/run` builds tokio as tokio-console needs it.
+    #[cfg(tokio_unstable)]
+    #[test]
+    fn tokio_console_hears_the_same() {
+        let heard = theirs::diagnostics::console();
+        assert!(heard.iter().any(|line| line.contains("concrete_type")), "{heard:#?}");
+        assert_eq!(ours::diagnostics::console(), heard);
+    }
+
+    /// tokio has these calls only from 1.54 on, so there may be nothing to compare with.
+    #[test]
+    fn a_thread_can_block_on_a_semaphore() {
+        let semaphore = std::sync::Arc::new(waitchain::sync::Semaphore::new(2));
+        let first = semaphore.blocking_acquire().unwrap();
+        std::thread::scope(|threads| {
+            let both = threads.spawn(|| semaphore.clone().blocking_acquire_many_owned(2));
+            while semaphore.available_permits() > 0 {
+                std::thread::yield_now();
+            }
+            drop(first);
+            let both = both.join().unwrap().unwrap();
+            assert_eq!(both.num_permits(), 2);
+            let refused = threads.spawn(|| semaphore.blocking_acquire().is_err());
+            semaphore.close();
+            assert!(refused.join().unwrap());
+        });
     }
 
     #[test]

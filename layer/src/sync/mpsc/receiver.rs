@@ -8,6 +8,7 @@ use tokio::sync::mpsc::{self as raw, error::TryRecvError};
 use tokio::task::coop;
 
 use crate::track::tracker::Tracker;
+use crate::track::tracker::acquire::assert_may_block;
 use crate::track::tracker::claim::{Ask, Claim};
 use crate::track::tracker::wait_guard::WaitGuard;
 
@@ -34,6 +35,12 @@ impl Drop for ChannelHold {
     }
 }
 
+/// Before tokio 1.51.3, `len` and `is_empty` can underflow as the last sender of an empty channel
+/// goes, which panics in a debug build.
+fn is_empty<T>(inner: &raw::Receiver<T>) -> bool {
+    inner.capacity() == inner.max_capacity() || inner.is_empty()
+}
+
 impl ChannelHold {
     /// Runs one of tokio's receives, of up to `limit` messages.
     #[inline(always)]
@@ -54,7 +61,7 @@ impl ChannelHold {
         }
         if poll.is_ready() {
             idle.end();
-        } else if (idle.registered().is_none() || idle.has_moved()) && inner.is_empty() {
+        } else if (idle.registered().is_none() || idle.has_moved()) && is_empty(inner) {
             *idle = WaitGuard::idle(ask.origin());
         }
         poll
@@ -77,7 +84,7 @@ impl ChannelHold {
     }
 
     fn make_room<T>(&self, inner: &raw::Receiver<T>, ask: Ask, limit: usize) {
-        let messages = inner.len().min(limit);
+        let messages = if is_empty(inner) { 0 } else { inner.len().min(limit) };
         if messages > 0 {
             self.resource.make_room(&self.claim, ask, messages);
         }
@@ -165,9 +172,10 @@ impl<T> Receiver<T> {
 
     #[track_caller]
     fn block<R>(&mut self, limit: usize, receive: impl FnOnce(&mut raw::Receiver<T>) -> R) -> R {
+        assert_may_block();
         let ask = Ask::here(1);
         self.idle.end();
-        let _idle = self.inner.is_empty().then(|| WaitGuard::idle(ask.origin()));
+        let _idle = is_empty(&self.inner).then(|| WaitGuard::idle(ask.origin()));
         self.hold.call(&mut self.inner, ask, limit, receive)
     }
 

@@ -5,6 +5,7 @@ use std::task::{Context, Poll, Waker};
 
 use pin_project_lite::pin_project;
 use tokio::task::coop;
+use tracing::level_filters::LevelFilter;
 
 use super::Tracker;
 use super::claim::{Ask, Claim};
@@ -15,12 +16,23 @@ use crate::track::engine::Engine;
 /// would. Not building that future pays for most of the tracking. `None` leaves everything as it was.
 #[inline(always)]
 pub(crate) fn at_once<T, E>(try_take: impl FnOnce() -> Result<T, E>) -> Option<T> {
+    // tokio-console hears of a request, and counts its permits, only through tokio's future.
+    if cfg!(tokio_unstable) && LevelFilter::current() == LevelFilter::TRACE {
+        return None;
+    }
     let Poll::Ready(budget) = coop::poll_proceed(&mut Context::from_waker(Waker::noop())) else {
         return None;
     };
     let taken = try_take().ok()?;
     budget.made_progress();
     Some(taken)
+}
+
+/// Panics in an asynchronous context, with tokio's own words and at the caller's line. A closure
+/// round one of tokio's blocking calls would lose that line.
+#[track_caller]
+pub(crate) fn assert_may_block() {
+    drop(tokio::sync::Mutex::const_new(()).blocking_lock());
 }
 
 /// Whether a request has had to wait. Dropping it cancels the wait.
@@ -136,7 +148,7 @@ impl Tracker {
         try_take: impl FnOnce() -> Result<T, E>,
         block: impl FnOnce(E) -> T,
     ) -> (T, Attempt) {
-        let _ = tokio::sync::Semaphore::const_new(1).blocking_acquire();
+        assert_may_block();
         match try_take() {
             Ok(output) => (output, Attempt::default()),
             Err(refusal) => {
