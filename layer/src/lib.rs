@@ -31,7 +31,7 @@
 //! |---|---|
 //! | export chains as spans | the `waitchain-otlp` crate, in place of [`Builder::build`] |
 //! | follow locks, channels and tasks | [`sync`] and [`spawn`] |
-//! | follow a resource that we do not wrap | a span with the field `waitchain.wait` or `waitchain.hold` |
+//! | follow a resource that we do not wrap | [`Resource`], or a span with the field `waitchain.wait` or `waitchain.hold` |
 //! | follow HTTP and gRPC calls | the `tower` module |
 //! | follow any other transport | [`Wait`] and [`Hold`] |
 //! | see who waits right now | [`Handle::snapshot`] |
@@ -65,6 +65,7 @@ mod watch;
 
 pub use base::party::{CallSite, Node, Party, SpanContext};
 pub use chain::{Cell, Chain, Cycle, Hop, Outcome};
+pub use instrument::resource::{Held, Resource, ResourceWait, Work};
 pub use instrument::separate::separate;
 pub use instrument::spawn::{JoinHandle, spawn};
 pub use instrument::transport::{Hold, Wait};

@@ -6,7 +6,8 @@ use std::task::{Context, Poll};
 
 use pin_project_lite::pin_project;
 
-use crate::track::engine::{Engine, mark_id};
+use crate::track::engine::Engine;
+use crate::track::holds::marks;
 use crate::track::holds::slot::Slot;
 use crate::track::this_thread;
 use crate::track::tracker::claim::recycle;
@@ -75,7 +76,7 @@ struct Entered<'a>(&'a Mark);
 impl Mark {
     fn enter(&self) -> Entered<'_> {
         this_thread::update(|current| {
-            current.enter(&self.engine, mark_id(self.slot.lease()), None)
+            current.enter(&self.engine, marks::id(self.slot.lease()), None)
         });
         Entered(self)
     }
@@ -83,7 +84,7 @@ impl Mark {
 
 impl Drop for Entered<'_> {
     fn drop(&mut self) {
-        this_thread::update(|current| current.exit(&self.0.engine, mark_id(self.0.slot.lease())));
+        this_thread::update(|current| current.exit(&self.0.engine, marks::id(self.0.slot.lease())));
     }
 }
 

@@ -66,7 +66,9 @@ enum Role {
 /// A span does not say whether its wait was granted. It was if its task goes on to hold the resource.
 struct Undecided {
     waiting: Registered,
-    if_granted: WaitEvidence,
+    /// `None` if nobody let go: the time went to opening what it then holds.
+    if_granted: Option<WaitEvidence>,
+    /// With the holders that were in the way, if there were any.
     if_cancelled: WaitEvidence,
     ended_at: Nanos,
 }
@@ -142,15 +144,16 @@ impl SpanResources {
         let has_holder = |ended: &WaitEvidence| matches!(&ended.cause, Cause::Queue(turns) if turns.live().next().is_some());
         let if_cancelled = is_long.then(|| waiting.read_live(now)).filter(has_holder);
         let is_heard = waiting.has_audience();
-        let handed_off = waiting.leave_granted(place, now, is_heard);
-        // With no hand-off, the time went to connecting, or to a holder in another process.
-        let unexplained = || waiting.wait.until(now, Cause::Unknown);
-        let Some(if_cancelled) = if_cancelled else {
-            let ended = handed_off.or_else(|| is_long.then(unexplained));
-            return waiting.conclude(ended, is_heard, Outcome::Granted, now);
+        let if_granted = waiting.leave_granted(place, now, is_heard);
+        let if_cancelled = match if_cancelled {
+            Some(ended) => ended,
+            None if is_long && if_granted.is_none() => waiting.wait.until(now, Cause::Unknown),
+            None => return waiting.conclude(if_granted, is_heard, Outcome::Granted, now),
         };
-        let if_granted = handed_off.unwrap_or_else(unexplained);
-        waiting.close(is_heard.then(|| if_granted.clone()), now);
+        // What is never held here is held in another process.
+        let is_elsewhere = if_granted.is_none() && !place.queue.state.lock().was_ever_held();
+        let remembered = if is_elsewhere { Some(&if_cancelled) } else { if_granted.as_ref() };
+        waiting.close(remembered.filter(|_| is_heard).cloned(), now);
         let key = (waiting.wait.work.task, waiting.wait.resource());
         let earlier = self
             .undecided
@@ -179,8 +182,15 @@ impl SpanResources {
 
 impl Undecided {
     fn decide(self, outcome: Outcome) {
-        let ended = if outcome == Outcome::Granted { &self.if_granted } else { &self.if_cancelled };
-        self.waiting.report(ended, outcome, self.ended_at);
+        let (ended, outcome) = match (outcome, &self.if_cancelled.cause) {
+            (Outcome::Granted, _) => (self.if_granted.as_ref(), outcome),
+            // With nobody in the way here, nothing says that it gave up.
+            (_, Cause::Unknown) => (Some(&self.if_cancelled), Outcome::Granted),
+            _ => (Some(&self.if_cancelled), outcome),
+        };
+        if let Some(ended) = ended {
+            self.waiting.report(ended, outcome, self.ended_at);
+        }
     }
 }
 

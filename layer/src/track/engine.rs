@@ -8,11 +8,12 @@ use tracing::span::Id;
 use tracing_subscriber::Registry;
 use tracing_subscriber::registry::{LookupSpan, SpanData};
 
+use super::holds::marks;
 use super::holds::record::HoldRecord;
-use super::holds::slot::Lease;
 use super::timer::Timer;
 use super::waits::by_task::WaitsByTask;
 use super::waits::queue::Ledger;
+use super::work::elsewhere;
 use super::work::identity::Owner;
 use super::work::scope::SpanIds;
 use crate::base::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -23,9 +24,6 @@ use crate::trail::evidence::HoldEvidence;
 
 // Not shuttle's, even in unit tests: `tracing` may drop a Layer on any thread.
 static LAYERS: std::sync::atomic::AtomicUsize = std::sync::atomic::AtomicUsize::new(0);
-
-/// Set in the id of a frame that is a mark of separate work, not a span.
-const MARK: u64 = 1 << 63;
 
 pub(crate) struct Engine {
     pub(crate) timer: Timer,
@@ -52,11 +50,6 @@ impl Drop for Presence {
     fn drop(&mut self) {
         LAYERS.fetch_sub(1, Relaxed);
     }
-}
-
-/// The frame id of a mark, which counts as an open span while `lease` lasts.
-pub(crate) fn mark_id(lease: Lease) -> u64 {
-    MARK | u64::from(lease.slot) << 32 | u64::from(lease.serial)
 }
 
 impl Engine {
@@ -100,18 +93,19 @@ impl Engine {
         let registry = dispatch.as_ref().and_then(|dispatch| dispatch.downcast_ref::<Registry>());
         let mut party = holder.party();
         for (index, &span) in holder.scope.spans.iter().take_while(|&&span| span != 0).enumerate() {
-            let is_open = match registry {
-                _ if span & MARK != 0 => {
-                    Lease { slot: ((span & !MARK) >> 32) as u32, serial: span as u32 }.is_current()
-                }
-                Some(registry) => registry.span_data(&Id::from_u64(span)).is_some_and(|data| {
-                    if index > 0 {
-                        party.span_name = Some(data.metadata().name());
+            let is_open = marks::is_open(span)
+                || registry.is_none_or(|registry| {
+                    let open = registry.span_data(&Id::from_u64(span)).map(|data| data.metadata());
+                    match open {
+                        // A busy Registry gives a closed span's id out again within milliseconds.
+                        Some(_) if index == 0 => open == holder.scope.metadata,
+                        Some(outer) => {
+                            party.span_name = Some(outer.name());
+                            true
+                        }
+                        None => false,
                     }
-                    true
-                }),
-                None => true,
-            };
+                });
             if is_open {
                 return (Owner { task: holder.task, span }, party);
             }
@@ -126,6 +120,7 @@ impl Ledger for Engine {
     }
 
     fn fill(&self, owner: Owner, hold: &mut HoldEvidence) {
+        hold.elsewhere = elsewhere::party_of(owner.task);
         self.waits.fill(owner, hold);
     }
 

@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 use super::engine::Engine;
 use super::holds::record::HoldRecord;
 use super::waits::open::{OpenWait, Place, Queue, Target};
-use super::waits::queue::Shape;
+use super::waits::queue::{Ledger, Shape};
 use super::work::identity::Owner;
 use crate::base::limits;
 use crate::base::party::LocalParty;
@@ -89,6 +89,9 @@ impl<'a> Walk<'a> {
             } else {
                 Blockers::Holders(view)
             };
+        }
+        if place.queue.shape == Shape::Foreign {
+            return Blockers::Nobody;
         }
         let is_ahead =
             |other: &&Arc<OpenWait>| other.place().is_some_and(|other| other.ticket < place.ticket);
@@ -220,7 +223,7 @@ impl<'a> Walk<'a> {
             may_have_moved: holder.record.movable,
             ..HoldEvidence::default()
         };
-        self.engine.waits.fill(work.owner, &mut hold);
+        self.engine.fill(work.owner, &mut hold);
         for wait in &work.waits {
             self.add_open_wait(&mut hold, wait);
         }
@@ -309,7 +312,8 @@ impl View {
             .holders
             .iter()
             .fold(0, |sum: usize, holder| sum.saturating_add(holder.record.permits as usize));
-        let is_counted = matches!(queue.shape, Shape::Mutex | Shape::Permits) && capacity > 0;
+        let is_counted =
+            matches!(queue.shape, Shape::Mutex | Shape::Permits | Shape::Foreign) && capacity > 0;
         // Unread holders fill a pool, but no number of readers fills a read-write lock.
         let may_be_full = !is_whole && view.first_wide.is_none();
         view.free = (is_counted && !may_be_full).then(|| capacity.saturating_sub(held));

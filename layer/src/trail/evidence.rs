@@ -7,13 +7,15 @@ use smallvec::SmallVec;
 
 use super::{Hidden, Kind, Trail};
 use crate::base::name::Name;
-use crate::base::party::{LocalParty, LocalSite};
+use crate::base::party::{LocalParty, LocalSite, Node, Party};
 use crate::base::time::{Interval, LONG_AGO, Nanos};
 
 /// A hold in this process, up to its hand-off or, if it is still held, up to now.
 #[derive(Debug, Default)]
 pub(crate) struct HoldEvidence {
     pub(crate) holder: LocalParty,
+    /// In place of `holder`, for work in another process.
+    pub(crate) elsewhere: Option<Arc<Party>>,
     pub(crate) during: Interval,
     pub(crate) held: Nanos,
     /// The waits of the holder's work that ended during the hold.
@@ -31,7 +33,11 @@ impl HoldEvidence {
     pub(crate) fn after(&self, queued: &Self) -> Self {
         let during = Interval::new(queued.during.start, self.during.end);
         let waits = queued.waits.iter().chain(&self.waits).cloned().collect();
-        Self { during, waits, ..*self }
+        Self { during, waits, elsewhere: self.elsewhere.clone(), ..*self }
+    }
+
+    pub(super) fn party(&self, here: &Node) -> Party {
+        self.elsewhere.as_deref().cloned().unwrap_or_else(|| self.holder.in_process(here))
     }
 
     /// An upper bound on the hops that it makes, its own included.
@@ -125,7 +131,7 @@ impl Plain {
     /// `longest` is the hold that covers most of `window`, and no hold is live.
     #[inline]
     pub(crate) fn of(longest: &HoldEvidence, releases: Releases, window: Interval) -> Option<Self> {
-        longest.waits.is_empty().then(|| Self {
+        (longest.waits.is_empty() && longest.elsewhere.is_none()).then(|| Self {
             span_name: longest.holder.span_name,
             site: longest.holder.site,
             is_convoy: releases.previous > window.start && longest.is_under_half_of(window),

@@ -167,7 +167,7 @@ impl<'a> Explainer<'a> {
             bounds,
         };
         self.trail.hops.push(TrailHop {
-            holder: holder_in(hop.wait, hold.during, || hold.holder.in_process(self.here.node)),
+            holder: holder_in(hop.wait, hold.during, || hold.party(self.here.node)),
             hold: bounds,
             held: hold.held,
             hidden: forgotten_waits(hold, bounds),

@@ -1,15 +1,17 @@
 //! Who waits for whom right now.
 
 use std::fmt::{self, Display, Formatter};
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::base::limits;
-use crate::base::party::{Party, named_peer};
+use crate::base::party::{LocalParty, Party, named_peer};
 use crate::base::time::duration;
 use crate::chain::Readable;
 use crate::track::engine::Engine;
 use crate::track::waits::open::{OpenWait, Target};
 use crate::track::walk::{Blockers, Walk};
+use crate::track::work::elsewhere;
 
 /// The waits that are open in this process, for a debug route. It displays as text.
 ///
@@ -59,6 +61,9 @@ impl Snapshot {
         open.retain(|wait| !matches!(wait.target, Target::Idle));
         let node = &engine.reporter.process.node;
         let mut walk = Walk::new(engine, now, usize::MAX);
+        let party_of = |task: u64, local: &LocalParty| {
+            elsewhere::party_of(task).map_or_else(|| local.in_process(node), Arc::unwrap_or_clone)
+        };
         let blocker = |party: Party, since| Blocker {
             party,
             held: duration(now - since),
@@ -67,13 +72,16 @@ impl Snapshot {
         };
         let mut describe = |wait: &OpenWait| LiveWait {
             resource: wait.resource().into(),
-            waiter: wait.party.in_process(node),
+            waiter: party_of(wait.work.task, &wait.party),
             waited: duration(now - wait.start),
             blockers: match (walk.blockers(wait), &wait.target) {
                 (Blockers::Holders(view), _) => (view.holders.iter().take(limits::NAMED_HOLDERS))
                     .map(|holder| Blocker {
                         may_have_moved: holder.record.movable,
-                        ..blocker(walk.work_of(holder).party.in_process(node), holder.record.since)
+                        ..blocker(
+                            party_of(holder.record.task, &walk.work_of(holder).party),
+                            holder.record.since,
+                        )
                     })
                     .collect(),
                 (Blockers::Waiter(ahead, since), _) => {

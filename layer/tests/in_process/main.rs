@@ -1,5 +1,6 @@
 //! Whole reports for programs in one process, under paused time.
 
+mod aged;
 mod channels;
 mod cycles;
 mod cycles_among_waits;
@@ -8,6 +9,7 @@ mod healthy;
 mod incidents;
 mod live_holders;
 mod reporting;
+mod resources;
 mod span_fields;
 mod wide_requests;
 mod work;

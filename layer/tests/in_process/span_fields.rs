@@ -1,31 +1,12 @@
 //! A real pool, described with nothing but `tracing`.
 
-use std::convert::Infallible;
-
-use deadpool::managed::{Manager, Metrics, Object, Pool, RecycleResult};
+use deadpool::managed::{Object, Pool};
 use expect_test::expect;
 use tokio::time::timeout;
 use tracing::{Instrument, Span, info_span};
 
 use crate::harness::{Process, ms, mutex, sleep, task};
-
-struct Database {
-    connect_ms: u64,
-}
-
-impl Manager for Database {
-    type Type = ();
-    type Error = Infallible;
-
-    async fn create(&self) -> Result<(), Infallible> {
-        sleep(self.connect_ms).await;
-        Ok(())
-    }
-
-    async fn recycle(&self, (): &mut (), _: &Metrics) -> RecycleResult<Infallible> {
-        Ok(())
-    }
-}
+use crate::resources::Database;
 
 struct Connection {
     // First, so that the hold ends before the pool hands the connection on.
@@ -89,7 +70,7 @@ async fn a_wait_that_leads_to_no_hold_was_cancelled() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_slow_connect_is_not_blamed_on_another_connections_holder() {
+async fn a_slow_connect_is_no_wait_for_a_holder() {
     let app = Process::start();
     let pool = pool(2, 300);
     task!("report" at 0, [pool], {
@@ -97,13 +78,7 @@ async fn a_slow_connect_is_not_blamed_on_another_connections_holder() {
         sleep(3000).await;
     });
     task!("query" at 1000, [pool], { drop(connection(&pool).await) });
-    expect![[r#"
-        app (report) waited 300 ms for pool: granted, length 1
-          pool held by unknown  ████████████████████   300 ms own
-        app (query) waited 300 ms for pool: granted, length 1
-          pool held by unknown  ████████████████████   300 ms own
-    "#]]
-    .assert_eq(&app.reports(4000).await);
+    assert_eq!(app.reports(4000).await, "");
 }
 
 #[tokio::test(start_paused = true)]
@@ -141,11 +116,11 @@ async fn a_wait_belongs_to_the_task_that_enters_it_and_may_be_named_late() {
     });
     task!("victim" at 10, [state], { drop(state.lock().await) });
     expect![[r#"
-        app (redis) waited 500 ms for lock:7: granted, length 1
-          lock:7 held by unknown  ████████████████████   500 ms own
         app (victim) waited 490 ms for state: granted, length 2
           state held by app (holder)  ░░░░░░░░░░░░░░░░░░░░     0 µs own
           └ lock:7 held by unknown    ████████████████████   490 ms own  root
+        app (redis) waited 500 ms for lock:7: granted, length 1
+          lock:7 held by unknown  ████████████████████   500 ms own
     "#]]
     .assert_eq(&app.reports(1000).await);
 }

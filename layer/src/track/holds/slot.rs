@@ -6,7 +6,7 @@ use crossbeam_utils::atomic::AtomicCell;
 
 use super::record::HoldRecord;
 use crate::base::atomic::Ordering::{Acquire, Relaxed, Release};
-use crate::base::atomic::{AtomicI64, AtomicU8, AtomicU32, AtomicU64, fence};
+use crate::base::atomic::{AtomicI64, AtomicU8, AtomicU64, fence};
 use crate::base::time::Interval;
 use crate::track::work::scope::{Origin, PackedScope, SPANS, SpanMetadata};
 
@@ -19,8 +19,9 @@ const MOVABLE: u64 = 1 << 32;
 pub(crate) struct Slot {
     /// From 1, so that zero can mean none.
     number: u32,
-    /// Moves on when a hold ends, which voids every [`Lease`] on it.
-    lease: AtomicU32,
+    /// Moves on when a hold ends, which voids every [`Lease`] on it. A busy slot would use 32 bits up
+    /// in minutes.
+    lease: AtomicU64,
     /// Where the resource lists it; see `Tracker::holders`.
     pub(crate) place: AtomicU8,
     /// Odd during a write.
@@ -42,7 +43,7 @@ pub(crate) struct Slot {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Lease {
     pub(crate) slot: u32,
-    pub(crate) serial: u32,
+    pub(crate) serial: u64,
 }
 
 impl Slot {
@@ -125,6 +126,16 @@ impl Slot {
     pub(crate) fn set_wait(&self, wait: Interval) {
         self.asked.store(wait.start, Relaxed);
         self.since.store(wait.end, Relaxed);
+    }
+
+    #[inline]
+    pub(crate) fn task(&self) -> u64 {
+        self.task.load(Relaxed)
+    }
+
+    /// For any thread that has borrowed the lessee's guard.
+    pub(crate) fn set_movable(&self) {
+        self.permits_and_flags.fetch_or(MOVABLE, Relaxed);
     }
 
     /// Whether the hold is, or ever was, with a task other than `task`.

@@ -8,6 +8,7 @@ use crate::track::holds::slot::Slot;
 use crate::track::holds::slot_pool;
 use crate::track::holds::taker::Taker;
 use crate::track::this_thread;
+use crate::track::work::identity::current_task;
 use crate::track::work::scope::{Origin, Scope};
 use crate::track::work::span_stack::{self, SpanStack};
 
@@ -72,6 +73,26 @@ impl Claim {
             span_stack::with(SpanStack::forget_scope);
             HoldRecord { asked: old.asked, ..new }
         });
+    }
+
+    /// Adopts a guard that has come to another task.
+    #[inline]
+    pub(crate) fn follow(&mut self) {
+        if self.is_with_another_task() {
+            self.adopt();
+        }
+    }
+
+    /// Notes that a guard may have moved, if another task than its owner uses it.
+    #[inline]
+    pub(crate) fn notice_move(&self) {
+        if let Some(slot) = self.0.filter(|_| self.is_with_another_task()) {
+            slot.set_movable();
+        }
+    }
+
+    fn is_with_another_task(&self) -> bool {
+        self.0.zip(current_task()).is_some_and(|(slot, task)| slot.task() != task)
     }
 
     pub(crate) fn set_permits(&mut self, permits: u32) {

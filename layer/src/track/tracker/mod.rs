@@ -12,8 +12,8 @@ use crossbeam_utils::atomic::AtomicCell;
 use crate::base::atomic::Ordering::{self, Relaxed, SeqCst};
 use crate::base::atomic::{AtomicBool, AtomicU32};
 use crate::base::name::{Name, static_name};
-use crate::base::party::LocalSite;
-use crate::base::time::LONG_AGO;
+use crate::base::party::{LocalParty, LocalSite};
+use crate::base::time::{LONG_AGO, Nanos};
 use crate::report::counters::DropCause;
 use crate::track::engine::Engine;
 use crate::track::holds::record::HoldRecord;
@@ -21,8 +21,9 @@ use crate::track::holds::slot::Slot;
 use crate::track::holds::slot_pool;
 use crate::track::holds::taker::Taker;
 use crate::track::this_thread;
-use crate::track::waits::open::{OpenWait, Place, Queue, State, Target};
+use crate::track::waits::open::{OpenWait, Queue, State, Target};
 use crate::track::waits::queue::{Release, Shape};
+use crate::track::work::identity::Work;
 use crate::track::work::scope::Origin;
 use claim::{Ask, Claim, recycle, saturated};
 use wait_guard::{Registered, WaitGuard};
@@ -64,11 +65,11 @@ impl Tracker {
         }
     }
 
-    /// A resource of unknown capacity that only span fields tell us of.
+    /// A pool or lock that we do not wrap, of unknown capacity.
     pub(crate) fn foreign(name: Name) -> Self {
-        let mut resource = Self::new(Shape::Permits, 0);
+        let mut resource = Self::new(Shape::Foreign, 0);
         resource.began_empty = false;
-        let _ = resource.queue.set(Arc::new(Queue::new(name, Shape::Permits, false)));
+        let _ = resource.queue.set(Arc::new(Queue::new(name, Shape::Foreign, false)));
         resource
     }
 
@@ -129,6 +130,37 @@ impl Tracker {
         if self.began_empty && self.capacity() == 0 {
             return WaitGuard::begin(engine, running, origin, Target::Idle);
         }
+        let party = running.party(engine.span_ids, origin);
+        // Made under the queue's lock, so that its waiters and hand-offs are in order of time.
+        self.join(engine, permits, |target| {
+            OpenWait::new(engine.timer.now(), running, party, target)
+        })
+    }
+
+    /// Notes that `work`, which need not be running, has waited since `start`.
+    pub(crate) fn wait_as(
+        &self,
+        engine: &Arc<Engine>,
+        work: Work,
+        party: LocalParty,
+        start: Nanos,
+    ) -> WaitGuard {
+        let waiting =
+            self.join(engine, 1, |target| OpenWait::of(work, party, start, start, target));
+        if let Some(place) = waiting.registered().and_then(|waiting| waiting.wait.place()) {
+            let backdated = &mut place.queue.state.lock().backdated;
+            *backdated = Some(backdated.map_or(start, |other| other.min(start)));
+        }
+        waiting
+    }
+
+    #[inline(always)]
+    fn join(
+        &self,
+        engine: &Arc<Engine>,
+        permits: u32,
+        open: impl FnOnce(Target) -> OpenWait,
+    ) -> WaitGuard {
         let first_waiter = |state: &mut State| {
             state.capacity = self.capacity() as usize;
             for place in &self.holders {
@@ -142,11 +174,8 @@ impl Tracker {
                 }
             }
         };
-        let party = running.party(engine.span_ids, origin);
-        // Made under the queue's lock, so that its waiters and hand-offs are in order of time.
-        let open =
-            |place: Place| OpenWait::new(engine.timer.now(), running, party, Target::Local(place));
-        let wait = self.queue().join(engine, permits, first_waiter, open);
+        let wait =
+            self.queue().join(engine, permits, first_waiter, |place| open(Target::Local(place)));
         wait.map(|wait| WaitGuard::register(engine, wait)).unwrap_or_default()
     }
 
@@ -308,7 +337,7 @@ impl Tracker {
         self.capacity.load(Relaxed)
     }
 
-    fn change_capacity(&self, change: impl Fn(u32) -> u32) {
+    pub(crate) fn change_capacity(&self, change: impl Fn(u32) -> u32) {
         let _ = self.capacity.fetch_update(SeqCst, SeqCst, |capacity| Some(change(capacity)));
         if let Some(queue) = self.queue.get() {
             queue.state.lock().capacity = self.capacity.load(SeqCst) as usize;

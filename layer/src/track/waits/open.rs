@@ -9,6 +9,7 @@ use crate::base::party::LocalParty;
 use crate::base::time::{Interval, Nanos};
 use crate::report::Reporter;
 use crate::report::tally::{StallLabels, Tally};
+use crate::track::work::elsewhere::is_elsewhere;
 use crate::track::work::identity::Work;
 use crate::track::work::running::Running;
 use crate::trail::Kind;
@@ -61,11 +62,22 @@ impl OpenWait {
         party: LocalParty,
         target: Target,
     ) -> Self {
+        Self::of(running.work(), party, start, running.next_order(start), target)
+    }
+
+    #[inline(always)]
+    pub(crate) fn of(
+        work: Work,
+        party: LocalParty,
+        start: Nanos,
+        order: Nanos,
+        target: Target,
+    ) -> Self {
         Self {
-            work: running.work(),
+            work,
             party,
             start,
-            order: running.next_order(start),
+            order,
             target,
             has_ended: AtomicBool::new(false),
             marks: AtomicU8::new(0),
@@ -122,7 +134,9 @@ impl OpenWait {
 
     /// Whether the wait can have a report and metrics of its own.
     pub(crate) fn is_reportable(&self) -> bool {
-        self.kind() == Kind::Held && !self.place().is_some_and(|place| place.queue.muted)
+        self.kind() == Kind::Held
+            && !is_elsewhere(self.work.task)
+            && !self.place().is_some_and(|place| place.queue.muted)
     }
 
     /// Calls `f` with the totals that the wait counts towards.

@@ -26,8 +26,10 @@ use crate::trail::evidence::{HoldEvidence, Plain, Releases, Turns, WaitEvidence}
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Shape {
     Mutex,
-    /// A read-write lock, a semaphore, or a resource named by span fields.
+    /// A read-write lock or a semaphore.
     Permits,
+    /// A pool or lock that we do not wrap. Nothing is known of the order in which it lets waiters in.
+    Foreign,
     /// A bounded channel: its receiver holds it for good, and each receive is a hand-off.
     Channel,
     /// A oneshot or a task's result.
@@ -84,6 +86,8 @@ pub(crate) struct State<W> {
     pub(crate) waiters: TicketLine<Arc<W>>,
     pub(crate) wide_waiters: TicketLine<Arc<W>>,
     next_ticket: u64,
+    /// The start of a wait that was noticed late, and so may lie before the first waiter's.
+    pub(crate) backdated: Option<Nanos>,
     /// While anybody waits, all live holders, among stale leases and repeats.
     pub(crate) holders: Vec<Lease>,
     purge_holders_at: usize,
@@ -138,7 +142,7 @@ impl<W: Waiter> Queue<W> {
 
     /// Whether it has one holder at a time.
     pub(crate) fn is_single(&self) -> bool {
-        self.shape != Shape::Permits
+        !matches!(self.shape, Shape::Permits | Shape::Foreign)
     }
 
     #[inline]
@@ -199,6 +203,7 @@ impl<W: Waiter> Queue<W> {
             if let Some(ledger) = state.ledger.take() {
                 ledger.audience().fetch_sub(1, Relaxed);
             }
+            state.backdated = None;
             state.ended.clear();
             state.barriers.clear();
             (state.releases, state.barrier_floor, state.receiver) = Default::default();
@@ -212,7 +217,9 @@ impl<W: Waiter> Queue<W> {
         let mut state = self.state.lock();
         let state = &mut *state;
         let (Some(ledger), Some(oldest)) = (&state.ledger, state.waiters.first()) else { return };
-        let ((now, logical_time), oldest_start) = (ledger.mark_hand_off(), oldest.start());
+        let (now, logical_time) = ledger.mark_hand_off();
+        let oldest_start =
+            state.backdated.map_or(oldest.start(), |start| start.min(oldest.start()));
         state.release_count += 1;
         state.logical_time = logical_time;
         let previous = state.releases.last;
@@ -252,6 +259,7 @@ impl<W: Waiter> State<W> {
             waiters: TicketLine::default(),
             wide_waiters: TicketLine::default(),
             next_ticket: 0,
+            backdated: None,
             holders: Vec::new(),
             purge_holders_at: 0,
             ended: EndedHolds::default(),
@@ -273,6 +281,11 @@ impl<W: Waiter> State<W> {
             self.make_room_for_holders();
         }
         self.holders.push(lease);
+    }
+
+    /// Whether a holder has ever been listed.
+    pub(crate) fn was_ever_held(&self) -> bool {
+        self.purge_holders_at > 0
     }
 
     #[cold]

@@ -1,0 +1,111 @@
+//! Work that an integration speaks for.
+
+use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crate::base::name::name;
+use crate::base::party::{LocalParty, Party, SpanContext, named_peer};
+use crate::base::time::{LONG_AGO, Nanos, nanos};
+use crate::track::engine::Engine;
+use crate::track::holds::record::HoldRecord;
+use crate::track::this_thread;
+use crate::track::tracker::Tracker;
+use crate::track::tracker::claim::{Ask, Claim};
+use crate::track::tracker::wait_guard::WaitGuard;
+use crate::track::work::elsewhere::{self, Elsewhere};
+use crate::track::work::identity;
+use crate::track::work::scope::Scope;
+
+/// A request or task, for [`Resource::wait_as`](super::Resource::wait_as) and
+/// [`hold_as`](super::Resource::hold_as) to speak for from any thread.
+///
+/// It belongs to the Layer of the thread that makes it, and with no Layer it does nothing.
+#[derive(Clone)]
+pub struct Work(Option<Arc<Known>>);
+
+struct Known {
+    engine: Arc<Engine>,
+    identity: identity::Work,
+    record: HoldRecord,
+    _elsewhere: Option<Elsewhere>,
+}
+
+impl Work {
+    /// The running task, in the spans that it has entered, at the caller's line.
+    #[track_caller]
+    pub fn current() -> Self {
+        let origin = Ask::here(1).origin();
+        Self(this_thread::with_engine(|engine, running| {
+            Some(Arc::new(Known {
+                engine: Arc::clone(engine),
+                identity: running.work(),
+                record: running.record(engine.span_ids, origin, 1, false, engine.timer.coarse()),
+                _elsewhere: None,
+            }))
+        }))
+    }
+
+    /// Work in another process. A chain goes on through its waits, which have no reports of their own.
+    pub fn elsewhere(service: &str, operation: Option<&str>, span: Option<SpanContext>) -> Self {
+        let Some(Known { engine, record, .. }) = Self::current().0.and_then(Arc::into_inner) else {
+            return Self(None);
+        };
+        let elsewhere =
+            Elsewhere::new(Party { span_name: operation.map(name), span, ..named_peer(service) });
+        Self(Some(Arc::new(Known {
+            engine,
+            identity: identity::Work { task: elsewhere.task, ..identity::Work::default() },
+            record: HoldRecord { task: elsewhere.task, scope: Scope::default(), ..record },
+            _elsewhere: Some(elsewhere),
+        })))
+    }
+
+    /// Its service, operation and span, as a report would give them; `None` with no Layer.
+    pub fn party(&self) -> Option<Party> {
+        let Known { engine, record, .. } = &**self.0.as_ref()?;
+        let here = || record.party().in_process(&engine.reporter.process.node);
+        Some(elsewhere::party_of(record.task).map_or_else(here, Arc::unwrap_or_clone))
+    }
+
+    pub(super) fn engine(&self) -> Option<&Engine> {
+        Some(&self.0.as_ref()?.engine)
+    }
+
+    pub(super) fn hold(&self, tracker: &Tracker, age: Duration) -> Claim {
+        let Some(known) = &self.0 else { return Claim::default() };
+        let since = known.ago(age);
+        let record = HoldRecord { since, asked: since, order: since, ..known.record };
+        this_thread::with(|thread| {
+            Some(tracker.hold_as(&known.engine, &mut thread.running, &record))
+        })
+        .unwrap_or_default()
+    }
+
+    pub(super) fn wait(&self, tracker: &Tracker, age: Duration) -> WaitGuard {
+        let Some(known) = &self.0 else { return WaitGuard::default() };
+        let party = if elsewhere::is_elsewhere(known.record.task) {
+            LocalParty::default()
+        } else {
+            known.engine.live_owner(&known.record).1
+        };
+        tracker.wait_as(&known.engine, known.identity.clone(), party, known.ago(age))
+    }
+}
+
+impl Known {
+    fn ago(&self, age: Duration) -> Nanos {
+        (self.engine.timer.now() - nanos(age)).max(LONG_AGO / 2)
+    }
+}
+
+// As a lock's tracking is.
+impl UnwindSafe for Work {}
+impl RefUnwindSafe for Work {}
+
+impl fmt::Debug for Work {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Work").field(&self.party()).finish()
+    }
+}
