@@ -51,7 +51,7 @@ fn assert_a_new_project_exports_a_chain(name: &str, dependencies: &str) {
         .env("CARGO_PROFILE_DEV_DEBUG", "false")
         .env("OTEL_EXPORTER_OTLP_ENDPOINT", collector.endpoint()));
     let chain = collector.wait_for_span(|span| span.name == "wait_chain");
-    assert_eq!(chain.service(), name);
+    assert_eq!(chain.service(), format!("unknown_service:{name}"));
     assert_eq!(chain.attributes["waitchain.resource"], "ledger");
     assert_eq!(chain.attributes["waitchain.operation"], "checkout");
     assert_eq!(chain.attributes["waitchain.culprit.operation"], "reindex");

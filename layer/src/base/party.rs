@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::fmt;
+use std::hash::{Hash, Hasher};
 
 use super::limits::NAME_BYTES;
 use super::name::{Name, UNKNOWN, name, path_name, static_name};
@@ -36,7 +37,7 @@ impl Node {
 }
 
 /// The ids of a span in a distributed trace, as W3C Trace Context defines them.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Eq)]
 #[non_exhaustive]
 // It is copied at every wait and hand-off, and unaligned ids stall those copies.
 #[repr(C, align(8))]
@@ -47,13 +48,49 @@ pub struct SpanContext {
     pub span_id: [u8; 8],
     /// Whether the application records this trace.
     pub sampled: bool,
+    tag: u32,
 }
 
 impl SpanContext {
+    /// How many bits of a tag are kept.
+    #[doc(hidden)]
+    pub const TAG_BITS: u32 = 24;
+
     /// Names a span.
     #[inline]
     pub fn new(trace_id: [u8; 16], span_id: [u8; 8], sampled: bool) -> Self {
-        Self { trace_id, span_id, sampled }
+        Self { trace_id, span_id, sampled, tag: 0 }
+    }
+
+    /// For `waitchain-otlp`: a number that comes back in this process's reports, by which it finds
+    /// what is too big to copy here. Stamps and comparisons leave it out.
+    #[doc(hidden)]
+    #[inline]
+    pub fn with_tag(self, tag: u32) -> Self {
+        Self { tag: tag % (1 << Self::TAG_BITS), ..self }
+    }
+
+    /// Zero unless [`with_tag`](Self::with_tag) gave one.
+    #[doc(hidden)]
+    #[inline]
+    pub fn tag(&self) -> u32 {
+        self.tag
+    }
+
+    fn identity(&self) -> ([u8; 16], [u8; 8], bool) {
+        (self.trace_id, self.span_id, self.sampled)
+    }
+}
+
+impl PartialEq for SpanContext {
+    fn eq(&self, other: &Self) -> bool {
+        self.identity() == other.identity()
+    }
+}
+
+impl Hash for SpanContext {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        self.identity().hash(hasher);
     }
 }
 

@@ -60,7 +60,8 @@ impl Builder {
     }
 
     /// This process's service name. The default is `OTEL_SERVICE_NAME`, then `service.name` in
-    /// `OTEL_RESOURCE_ATTRIBUTES`, then the program's file name.
+    /// `OTEL_RESOURCE_ATTRIBUTES`, then `unknown_service:` and the program's file name, as in
+    /// OpenTelemetry's SDK.
     pub fn service(mut self, name: impl Into<String>) -> Self {
         self.service = Some(name.into());
         self
@@ -131,10 +132,16 @@ impl Builder {
         self
     }
 
-    /// How to find the running span's ids in a distributed trace; an exporter sets this. The
-    /// function is called in the application's own path, so it must be quick and must not panic.
+    /// How to find the running span's ids in a distributed trace. The function is called in the
+    /// application's own path, so it must be quick and must not panic.
     pub fn span_context(mut self, current: fn() -> Option<SpanContext>) -> Self {
         self.span_context = Some(current);
+        self
+    }
+
+    /// For an exporter: as [`span_context`](Self::span_context), unless that has been called.
+    pub fn default_span_context(mut self, current: fn() -> Option<SpanContext>) -> Self {
+        self.span_context.get_or_insert(current);
         self
     }
 

@@ -117,7 +117,7 @@ impl<T: Debug> Setting<T> {
     }
 }
 
-/// The service's name as OpenTelemetry's variables give it, or else the program's own.
+/// The name that OpenTelemetry's SDK gives the service, so that a trace viewer shows only one.
 pub(super) fn service_from_environment() -> String {
     let variable = |name: &str| env::var(name).ok().filter(|value| !value.trim().is_empty());
     let from_attributes = || {
@@ -128,7 +128,7 @@ pub(super) fn service_from_environment() -> String {
             .map(|(_, value)| percent_decode_str(value).decode_utf8_lossy().into_owned())
     };
     let from_program =
-        || Some(env::current_exe().ok()?.file_stem()?.to_string_lossy().into_owned());
+        || Some(format!("unknown_service:{}", env::current_exe().ok()?.file_name()?.display()));
     let service = variable("OTEL_SERVICE_NAME").or_else(from_attributes).or_else(from_program);
     service.map_or_else(|| "unknown_service".to_owned(), |service| service.trim().to_owned())
 }

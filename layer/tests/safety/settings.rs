@@ -68,3 +68,12 @@ fn a_method_wins_over_its_variable() {
     "#]]
     .assert_eq(&output);
 }
+
+#[test]
+fn the_default_service_name_is_that_of_opentelemetrys_sdk() {
+    let program = std::env::current_exe().unwrap();
+    assert_eq!(
+        alone::run(&[], || eprint!("{}", outcome(Builder::new()))),
+        format!("unknown_service:{} with X = 16\n", program.file_name().unwrap().display())
+    );
+}

@@ -50,6 +50,8 @@ impl SpanIds {
 
 const HAS_CONTEXT: u64 = 1 << 33;
 const SAMPLED: u64 = 1 << 34;
+/// The context's tag has the top bits of the flags.
+const TAG_SHIFT: u32 = u64::BITS - SpanContext::TAG_BITS;
 
 /// A [`Scope`] as the words that a slot stores, so that taking a lock only has to copy them.
 #[derive(Clone, Copy)]
@@ -72,7 +74,8 @@ impl PackedScope {
             let trace_id = u128::from_ne_bytes(context.trace_id);
             let words =
                 [trace_id as u64, (trace_id >> 64) as u64, u64::from_ne_bytes(context.span_id)];
-            (words, HAS_CONTEXT | if context.sampled { SAMPLED } else { 0 })
+            let tag = u64::from(context.tag()) << TAG_SHIFT;
+            (words, tag | HAS_CONTEXT | if context.sampled { SAMPLED } else { 0 })
         });
         Self { spans: scope.spans, metadata: scope.metadata, context, flags, serial: 0 }
     }
@@ -81,7 +84,8 @@ impl PackedScope {
     pub(crate) fn unpack(&self) -> Scope {
         let [low, high, span_id] = self.context;
         let trace_id = (u128::from(high) << 64 | u128::from(low)).to_ne_bytes();
-        let context = SpanContext::new(trace_id, span_id.to_ne_bytes(), self.flags & SAMPLED != 0);
+        let context = SpanContext::new(trace_id, span_id.to_ne_bytes(), self.flags & SAMPLED != 0)
+            .with_tag((self.flags >> TAG_SHIFT) as u32);
         Scope {
             spans: self.spans,
             metadata: self.metadata,
