@@ -30,9 +30,12 @@ pub enum DropCause {
     LabelLimit,
     /// A column was cut from the process clock.
     ClockLimit,
+    /// A caller asked for a stamp, and did not prove a token that the server has. Its token is
+    /// another, or its clock is more than a minute off.
+    TokenRefused,
 }
 
-const CAUSES: [(DropCause, &str); 11] = [
+const CAUSES: [(DropCause, &str); 12] = [
     (DropCause::QueueFull, "queue_full"),
     (DropCause::SinkFailed, "sink_failed"),
     (DropCause::RateLimited, "rate_limited"),
@@ -44,6 +47,7 @@ const CAUSES: [(DropCause, &str); 11] = [
     (DropCause::HistoryLimit, "history_limit"),
     (DropCause::LabelLimit, "label_limit"),
     (DropCause::ClockLimit, "clock_limit"),
+    (DropCause::TokenRefused, "token_refused"),
 ];
 
 impl DropCause {

@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use http::header::{HOST, HeaderMap, HeaderName};
+use http::header::{HOST, HeaderMap};
 use http::request::Parts;
 use http::uri::Authority;
 use http::{Request, Response};
@@ -14,6 +14,7 @@ use pin_project_lite::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
 
+use super::headers::Route;
 use super::trust::{Predicate, Token};
 use super::{cache, headers};
 use crate::base::name::{Name, UNKNOWN, name};
@@ -24,7 +25,8 @@ use crate::track::this_thread;
 /// Makes each call a wait for the peer's reply.
 ///
 /// A chain stops at the call and names the peer, unless the peer is [trusted](Self::trust) and
-/// stamps its reply. A peer that is not trusted is not asked, gets no token and is not believed.
+/// stamps its reply. A peer that is not trusted is not asked, gets no proof of the token and
+/// is not believed.
 ///
 /// Put this layer below any that retries or follows redirects, so that it judges each request.
 ///
@@ -65,7 +67,7 @@ impl ClientLayer {
         self
     }
 
-    /// Sends `token` to [trusted](Self::trust) peers. By itself it trusts none.
+    /// Proves `token` to [trusted](Self::trust) peers. By itself it trusts none.
     pub fn token(mut self, token: Token) -> Self {
         Arc::make_mut(&mut self.0).token = Some(token);
         self
@@ -77,11 +79,11 @@ impl ClientLayer {
         self
     }
 
-    /// Readies `request` to be sent from `site`, with any token under `token_header`.
+    /// Readies `request` to be sent from `site`.
     pub(super) fn prepare(
         &self,
         request: &mut Parts,
-        token_header: HeaderName,
+        route: Route,
         site: &'static Location<'static>,
     ) -> Call {
         let Settings { predicate, token, peer, .. } = &*self.0;
@@ -95,10 +97,7 @@ impl ClientLayer {
         if is_trusted {
             let clock =
                 is_causal.then(|| this_thread::with_engine(|engine, _| causal_stamp(engine)));
-            headers::put_ask(&mut request.headers, clock.flatten());
-            if let Some(token) = token {
-                headers::put(&mut request.headers, token_header, token.header());
-            }
+            headers::put_ask(&mut request.headers, clock.flatten(), token.as_ref(), route);
         }
         let peer = peer.clone().unwrap_or_else(|| name(authority(request).unwrap_or(UNKNOWN)));
         Call { unbegun: Some((peer, site)), wait: None, is_trusted }
@@ -175,7 +174,7 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (mut head, body) = request.into_parts();
-        let call = self.layer.prepare(&mut head, headers::TOKEN, self.layer.0.built_at);
+        let call = self.layer.prepare(&mut head, Route::Direct, self.layer.0.built_at);
         ClientFuture { inner: self.inner.call(Request::from_parts(head, body)), call }
     }
 }

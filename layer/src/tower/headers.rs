@@ -2,68 +2,117 @@
 
 use http::header::{HeaderMap, HeaderName, HeaderValue};
 
-use super::trust::Token;
+use super::proof::{Period, Proof};
+use super::trust::{PREFIX, Token};
 use crate::stamp::Stamp;
 
-pub(super) const STAMP: HeaderName = HeaderName::from_static(Stamp::KEY);
-pub(super) const TOKEN: HeaderName = HeaderName::from_static("waitchain-token");
-/// Carries the token through a client that follows redirects out of our sight. Of the headers that
-/// reqwest drops on the way to another origin, this obsolete one alone means nothing to servers.
-pub(super) const SAME_ORIGIN_TOKEN: HeaderName = HeaderName::from_static("cookie2");
+const STAMP: HeaderName = HeaderName::from_static(Stamp::KEY);
+const TOKEN: HeaderName = HeaderName::from_static("waitchain-token");
+/// Of the headers that reqwest drops when a redirect leads to another origin, this obsolete one
+/// alone means nothing to servers. It comes back if that origin redirects to itself.
+const SAME_ORIGIN_TOKEN: HeaderName = HeaderName::from_static("cookie2");
 
 /// The empty stamp, which only asks for one in return.
 const ASK: &str = "AQA";
+
+/// What happens to a request once it has left the layer.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Route {
+    Direct,
+    #[cfg(feature = "reqwest")]
+    MayBeRedirected,
+}
 
 /// What a request had of ours.
 #[derive(Default)]
 pub(super) struct Taken {
     pub(super) ask: Option<HeaderValue>,
-    pub(super) token: Option<HeaderValue>,
+    token: Option<HeaderValue>,
+}
+
+impl Taken {
+    /// Whether the caller has shown that it has one of `tokens`.
+    pub(super) fn proves(&self, tokens: &[Token]) -> bool {
+        let is_proof =
+            |text: &[u8]| Proof::looks_like(text) && Proof::is_good(text, tokens, Period::now());
+        match self.token.as_ref().and_then(shown_token) {
+            Some(text) => is_proof(text) || tokens.iter().any(|token| token.is(text)),
+            None => self.ask.as_ref().is_some_and(|ask| is_proof(ask.as_bytes())),
+        }
+    }
 }
 
 /// Removes our headers from a request.
 pub(super) fn take(headers: &mut HeaderMap) -> Taken {
-    let mut taken = Taken { ask: take_stamp(headers), token: remove(headers, TOKEN) };
-    if !has(headers, &SAME_ORIGIN_TOKEN) {
-        return taken;
+    // Most names that we look for are absent, and to pass a few headers costs less than to hash one.
+    let (mut has_ask, mut has_token, mut has_shared) = (false, false, false);
+    for name in headers.keys() {
+        match name.as_str() {
+            Stamp::KEY => has_ask = true,
+            "waitchain-token" => has_token = true,
+            "cookie2" => has_shared = true,
+            _ => {}
+        }
     }
-    let shared = headers.get_all(SAME_ORIGIN_TOKEN);
-    if let Some(token) = shared.iter().find(|value| Token::is_one(value)).cloned() {
-        let others: Vec<_> = shared.iter().filter(|value| !Token::is_one(value)).cloned().collect();
-        headers.remove(SAME_ORIGIN_TOKEN);
-        headers.extend(others.into_iter().map(|value| (SAME_ORIGIN_TOKEN, value)));
-        taken.token.get_or_insert(token);
+    let shared = if has_shared { take_same_origin_token(headers) } else { None };
+    Taken {
+        ask: if has_ask { headers.remove(STAMP) } else { None },
+        token: if has_token { headers.remove(TOKEN) } else { shared },
     }
-    taken
+}
+
+fn take_same_origin_token(headers: &mut HeaderMap) -> Option<HeaderValue> {
+    let is_ours = |value: &HeaderValue| shown_token(value).is_some();
+    let values = headers.get_all(SAME_ORIGIN_TOKEN);
+    if values.iter().all(is_ours) {
+        return headers.remove(SAME_ORIGIN_TOKEN);
+    }
+    let token = values.iter().find(|value| is_ours(value))?.clone();
+    let others: Vec<_> = values.iter().filter(|value| !is_ours(value)).cloned().collect();
+    headers.remove(SAME_ORIGIN_TOKEN);
+    for value in others {
+        put(headers, SAME_ORIGIN_TOKEN, value);
+    }
+    Some(token)
+}
+
+/// A proof, or from version 0.1.0 the secret itself.
+fn shown_token(value: &HeaderValue) -> Option<&[u8]> {
+    value.as_bytes().strip_prefix(PREFIX.as_bytes())
 }
 
 /// Removes every stamp, and gives the first.
+#[inline]
 pub(super) fn take_stamp(headers: &mut HeaderMap) -> Option<HeaderValue> {
-    remove(headers, STAMP)
+    headers.keys().any(|name| name.as_str() == Stamp::KEY).then(|| headers.remove(STAMP))?
 }
 
-#[inline(always)]
-fn remove(headers: &mut HeaderMap, name: HeaderName) -> Option<HeaderValue> {
-    has(headers, &name).then(|| headers.remove(name))?
-}
-
-/// Most names that we look for are absent, and to pass a few headers costs less than to hash one.
-#[inline(always)]
-fn has(headers: &HeaderMap, name: &HeaderName) -> bool {
-    headers.keys().any(|key| key == name)
-}
-
-/// Adds the ask for a stamp: `stamp`, or else the empty one.
-pub(super) fn put_ask(headers: &mut HeaderMap, stamp: Option<Stamp>) {
-    match stamp {
-        Some(stamp) => put_stamp(headers, &stamp),
-        None => put(headers, STAMP, HeaderValue::from_static(ASK)),
+/// Adds the ask for a stamp, with the process `clock` and a proof of `token` where those are given.
+pub(super) fn put_ask(
+    headers: &mut HeaderMap,
+    clock: Option<Stamp>,
+    token: Option<&Token>,
+    route: Route,
+) {
+    let proof = |token, form: fn(&Proof) -> &HeaderValue| {
+        Proof::with(token, Period::now(), |proof| form(proof).clone())
+    };
+    match (clock, token) {
+        (None, Some(token)) if route == Route::Direct => {
+            return put(headers, STAMP, proof(token, |proof| &proof.as_ask));
+        }
+        (None, _) => put(headers, STAMP, const { HeaderValue::from_static(ASK) }),
+        (Some(clock), _) => put_stamp(headers, &clock),
+    }
+    if let Some(token) = token {
+        let name = if route == Route::Direct { TOKEN } else { SAME_ORIGIN_TOKEN };
+        put(headers, name, proof(token, |proof| &proof.as_token));
     }
 }
 
-/// What an ask carries, if it is not the empty stamp.
+/// What an ask carries, if it is not an empty stamp.
 pub(super) fn read_ask(ask: &HeaderValue) -> Option<Stamp> {
-    (ask != ASK).then(|| Stamp::from_text(ask))
+    (ask != ASK && !Proof::looks_like(ask.as_bytes())).then(|| Stamp::from_text(ask))
 }
 
 pub(super) fn put_stamp(headers: &mut HeaderMap, stamp: &Stamp) {
@@ -74,7 +123,7 @@ pub(super) fn put_stamp(headers: &mut HeaderMap, stamp: &Stamp) {
     }
 }
 
-pub(super) fn put(headers: &mut HeaderMap, name: HeaderName, value: HeaderValue) {
+fn put(headers: &mut HeaderMap, name: HeaderName, value: HeaderValue) {
     // A full map goes without: `append` would panic.
     let _ = headers.try_append(name, value);
 }

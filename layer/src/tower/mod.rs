@@ -20,6 +20,7 @@
 mod cache;
 mod client;
 mod headers;
+mod proof;
 #[cfg(feature = "reqwest")]
 mod reqwest;
 mod server;

@@ -7,13 +7,14 @@ use http::Uri;
 use reqwest::{RequestBuilder, Response};
 
 use super::client::ClientLayer;
-use super::headers;
+use super::headers::Route;
 
 impl ClientLayer {
     /// Sends a reqwest 0.13 request through this layer, in place of its own `send()`. It needs the
     /// feature `reqwest`.
     ///
-    /// If a redirect leads to another origin, the token does not follow and no stamp is believed.
+    /// If a redirect leads to another origin, no stamp is believed. The token is never sent, so it
+    /// cannot follow.
     ///
     /// ```
     /// use waitchain::tower::ClientLayer;
@@ -41,7 +42,7 @@ impl ClientLayer {
             let (mut head, ()) = http::Request::new(()).into_parts();
             (head.method, head.uri) = (request.method().clone(), uri);
             (head.version, head.headers) = (request.version(), mem::take(request.headers_mut()));
-            let mut call = self.prepare(&mut head, headers::SAME_ORIGIN_TOKEN, site);
+            let mut call = self.prepare(&mut head, Route::MayBeRedirected, site);
             *request.headers_mut() = head.headers;
 
             call.begin();

@@ -12,12 +12,14 @@ use pin_project_lite::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
 
+use super::headers::Taken;
 use super::trust::{Predicate, Token};
 use super::{cache, headers};
 use crate::base::party::LocalParty;
 use crate::instrument::transport::Hold;
+use crate::report::counters::DropCause;
 use crate::track::engine::Engine;
-use crate::track::this_thread::observe_span;
+use crate::track::this_thread::{self, observe_span};
 use crate::track::work::scope::Scope;
 
 /// Stamps the reply to each trusted caller that asks, with whatever the handler waited for.
@@ -63,7 +65,7 @@ impl ServerLayer {
         self
     }
 
-    /// Trusts callers that send `token`. Call it again to accept another while you change over.
+    /// Trusts callers that have `token`. Call it again to accept another while you change over.
     pub fn token(mut self, token: Token) -> Self {
         Arc::make_mut(&mut self.0).tokens.push(token);
         self
@@ -71,13 +73,19 @@ impl ServerLayer {
 }
 
 impl Settings {
-    fn trusts(&self, request: &Parts, presented: Option<&HeaderValue>) -> bool {
+    fn trusts(&self, request: &Parts, shown: &Taken) -> bool {
         let passes = |trusts: &Predicate| trusts.0(request);
         if self.tokens.is_empty() {
             return self.predicate.as_ref().is_some_and(passes);
         }
-        presented.is_some_and(|presented| self.tokens.iter().any(|token| token.matches(presented)))
-            && self.predicate.as_ref().is_none_or(passes)
+        if !shown.proves(&self.tokens) {
+            this_thread::with_engine(|engine, _| {
+                engine.reporter.losses.add(DropCause::TokenRefused, 1);
+                Some(())
+            });
+            return false;
+        }
+        self.predicate.as_ref().is_none_or(passes)
     }
 }
 
@@ -117,9 +125,10 @@ where
 
     fn call(&mut self, request: Request<B>) -> Self::Future {
         let (mut head, body) = request.into_parts();
-        let headers::Taken { ask, token } = headers::take(&mut head.headers);
-        let reply = ask
-            .filter(|_| Engine::any_exists() && self.settings.trusts(&head, token.as_ref()))
+        let shown = headers::take(&mut head.headers);
+        let is_trusted =
+            shown.ask.is_some() && Engine::any_exists() && self.settings.trusts(&head, &shown);
+        let reply = (shown.ask.filter(|_| is_trusted))
             .map_or(Reply::Unstamped, |ask| Reply::Asked(ask, self.settings.built_at));
         let is_cacheable = cache::stores_replies_to(&head.method);
         let inner = self.inner.call(Request::from_parts(head, body));

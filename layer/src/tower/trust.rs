@@ -1,16 +1,17 @@
 //! Which peers are trusted.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{env, fmt};
 
-use http::HeaderValue;
+use hmac_sha256::HMAC;
 use http::request::Parts;
 use subtle::ConstantTimeEq;
 
 const VARIABLE: &str = "WAITCHAIN_TOKEN";
 const MAX_CHARS: usize = 256;
-/// Marks a header's value as ours.
-const PREFIX: &str = "waitchain=";
+/// Marks the value of a token's header as ours.
+pub(super) const PREFIX: &str = "waitchain=";
 
 /// The user's test of a request.
 #[derive(Clone)]
@@ -24,10 +25,15 @@ impl fmt::Debug for Predicate {
 
 /// A secret that services share, by which a server knows a caller of its own.
 ///
-/// It is compared in constant time, sent as a sensitive header, and never shown by `Debug`. It
-/// travels as it is, so use TLS where the network is not yours.
+/// It is never sent, nor shown by `Debug`. A request carries a proof of it, which a server accepts
+/// for at most 90 seconds, so the hosts' clocks must agree to within a minute. A weak secret can be
+/// guessed from a proof: use a long random one.
 #[derive(Clone)]
-pub struct Token(HeaderValue);
+pub struct Token {
+    secret: Arc<str>,
+    /// Tells tokens apart without looking at their secrets.
+    id: u64,
+}
 
 impl Token {
     /// Makes a token of `secret`, less any white space round it.
@@ -50,30 +56,34 @@ impl Token {
     }
 
     fn parse(secret: &str, subject: &'static str) -> Result<Self, TokenError> {
-        let secret = secret.trim();
-        let fault = match HeaderValue::try_from(format!("{PREFIX}{secret}")) {
-            _ if secret.is_empty() => "is empty",
-            _ if secret.len() > MAX_CHARS => "is too long",
-            Ok(mut value) if secret.bytes().all(|byte| byte.is_ascii_graphic()) => {
-                value.set_sensitive(true);
-                return Ok(Self(value));
+        static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+        let fault = match secret.trim() {
+            "" => "is empty",
+            secret if secret.len() > MAX_CHARS => "is too long",
+            secret if secret.bytes().all(|byte| byte.is_ascii_graphic()) => {
+                return Ok(Self { secret: secret.into(), id: NEXT_ID.fetch_add(1, Relaxed) });
             }
             _ => "has a character that is not accepted",
         };
         Err(TokenError { subject, fault })
     }
 
-    pub(super) fn header(&self) -> HeaderValue {
-        self.0.clone()
+    pub(super) fn id(&self) -> u64 {
+        self.id
     }
 
-    pub(super) fn matches(&self, presented: &HeaderValue) -> bool {
-        self.0.as_bytes().ct_eq(presented.as_bytes()).into()
+    /// A signature of `message`, which is good for no other `purpose`.
+    pub(super) fn sign(&self, purpose: &str, message: &[u8]) -> [u8; 32] {
+        let mut signature = HMAC::new(self.secret.as_bytes());
+        for part in [b"waitchain ", purpose.as_bytes(), b"\0", message] {
+            signature.update(part);
+        }
+        signature.finalize()
     }
 
-    /// Whether `value` is anybody's token.
-    pub(super) fn is_one(value: &HeaderValue) -> bool {
-        value.as_bytes().starts_with(PREFIX.as_bytes())
+    /// Whether `text` is the secret itself, which version 0.1.0 sends. In constant time.
+    pub(super) fn is(&self, text: &[u8]) -> bool {
+        self.secret.as_bytes().ct_eq(text).into()
     }
 }
 

@@ -5,4 +5,5 @@ mod frameworks;
 mod incidents;
 mod naming;
 mod support;
+mod token;
 mod trust;

@@ -17,8 +17,6 @@ use waitchain::{DropCause, Hold};
 use crate::support::*;
 
 const NONE: [&str; 0] = [];
-const ASK: (&str, &str) = ("waitchain", "AQA");
-const TOKEN: (&str, &str) = ("waitchain-token", "waitchain=open-sesame");
 
 /// The headers of `server`'s reply to a request with `headers`, and those that its handler saw.
 async fn exchange(
@@ -211,20 +209,6 @@ async fn a_caller_without_waitchain_gets_the_same_reply() {
     get(bank.serve(with.round(routes.layer(trusting_server()))).await).send().await.unwrap();
 
     assert_eq!(with.reply(), without.reply());
-}
-
-#[tokio::test]
-async fn the_token_is_never_shown() {
-    let shop = Clock::default().node("shop");
-    let shows_the_request = tower::service_fn(async |request: Request<()>| {
-        assert_eq!(ours(request.headers()), [ASK.0, TOKEN.0]);
-        Ok::<_, ()>(axum::http::Response::new(format!("{request:?}")))
-    });
-    let call = trusting_client().layer(shows_the_request).oneshot(Request::new(()));
-    let request = shop.run(call).await.unwrap().into_body();
-
-    let shown = format!("{request} {:?} {:?} {:?}", token(), trusting_client(), trusting_server());
-    assert!(!shown.contains(SECRET), "{shown}");
 }
 
 #[test]

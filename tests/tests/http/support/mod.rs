@@ -20,6 +20,9 @@ use waitchain::tower::{ClientLayer, ServerLayer, Token};
 pub(crate) use node::{Clock, Node};
 
 pub(crate) const SECRET: &str = "open-sesame";
+/// The headers of a request from version 0.1.0.
+pub(crate) const ASK: (&str, &str) = ("waitchain", "AQA");
+pub(crate) const TOKEN: (&str, &str) = ("waitchain-token", "waitchain=open-sesame");
 
 /// The checkout's chain when the bank's stamp is read.
 pub(crate) const THROUGH_THE_BANK: [&str; 3] = [
