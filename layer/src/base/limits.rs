@@ -33,6 +33,12 @@ pub(crate) const HISTORY: usize = 1 << 14;
 pub(crate) const WAITS_SEARCHED_PER_TASK: usize = 256;
 /// Entered spans followed on one thread.
 pub(crate) const ENTERED_SPANS: usize = 64;
+/// Names that spans are given in `otel.name`.
+pub(crate) const GIVEN_NAMES: usize = 4096;
+/// Those of the spans from one line of source.
+pub(crate) const GIVEN_NAMES_PER_CALLSITE: usize = 1024;
+/// Lines of source whose spans are known to be wanted by none of the host's layers.
+pub(crate) const REFUSED_CALLSITES: usize = 8192;
 /// Resources named by span fields that are in use at once.
 pub(crate) const SPAN_RESOURCES: usize = 4096;
 /// Waits in a snapshot.

@@ -6,7 +6,6 @@ use std::fmt;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
-use tracing::Metadata;
 use tracing::field::{Field, Visit};
 
 use crate::base::name::{Name, name};
@@ -19,15 +18,9 @@ use crate::track::this_thread;
 use crate::track::tracker::Tracker;
 use crate::track::tracker::claim::Claim;
 use crate::track::tracker::wait_guard::{Registered, WaitGuard};
+use crate::track::work::names::{HOLD, WAIT};
 use crate::track::work::scope::{Origin, SpanMetadata};
 use crate::trail::evidence::{Cause, WaitEvidence};
-
-const WAIT: &str = "waitchain.wait";
-const HOLD: &str = "waitchain.hold";
-
-pub(crate) fn has_fields(metadata: &Metadata<'_>) -> bool {
-    metadata.fields().iter().any(|field| matches!(field.name(), WAIT | HOLD))
-}
 
 /// Collects the resource that a span's fields name.
 #[derive(Default)]

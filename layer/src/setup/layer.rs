@@ -4,21 +4,28 @@ use std::any::{TypeId, type_name};
 use std::fmt;
 use std::sync::Arc;
 
+use tracing::dispatcher::WeakDispatch;
 use tracing::level_filters::LevelFilter;
 use tracing::span::{Attributes, Id, Record};
 use tracing::subscriber::Interest;
 use tracing::{Dispatch, Event, Metadata, Subscriber};
+use tracing_subscriber::Registry;
 use tracing_subscriber::filter::Filtered;
-use tracing_subscriber::layer::{Context, Filter, Identity};
-use tracing_subscriber::registry::LookupSpan;
+use tracing_subscriber::layer::{Context, Identity};
+use tracing_subscriber::registry::{LookupSpan, SpanRef};
 
+use super::callsites::{HostsView, RefusedCallsites, SpanFilter, Vote};
+use super::given_names::{self, GivenName};
 use super::shared::Shared;
 use super::threads::Threads;
+use super::unwanted::{self, Unwanted};
 use crate::base::Mutex;
-use crate::base::atomic::{AtomicBool, Ordering::Relaxed};
-use crate::instrument::span_fields::{self, Fields, Part};
+use crate::base::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
+use crate::instrument::span_fields::{Fields, Part};
+use crate::report::counters::DropCause;
 use crate::track::engine::{Engine, Presence};
 use crate::track::this_thread;
+use crate::track::work::names::{self, Renamed};
 use crate::track::work::scope::SpanMetadata;
 use crate::track::work::span_stack::{self, Frame, SpanStack};
 
@@ -36,10 +43,24 @@ pub struct Layer<S> {
     /// These two are `shared`'s, a step nearer, as every span needs them.
     engine: usize,
     span_level: LevelFilter,
-    /// Whether any span in the program has our fields.
-    fields_in_use: AtomicBool,
+    /// The [`Feature`]s that some span in the program has.
+    features: AtomicU8,
+    has_hosts_spans: AtomicBool,
+    refused: RefusedCallsites,
+    is_layered: bool,
+    /// It was joined to another layer with `and_then`.
+    is_in_tree: AtomicBool,
     _presence: Presence,
     _threads: Option<Threads>,
+}
+
+/// What makes a span need more than to be followed.
+#[derive(Clone, Copy)]
+#[repr(u8)]
+enum Feature {
+    Fields = 1,
+    GivenName = 1 << 1,
+    Unwanted = 1 << 2,
 }
 
 /// In a span's extensions. It has a lock of its own, so that theirs is not held while we work.
@@ -52,7 +73,11 @@ impl<S> Layer<S> {
             engine: shared.engine.address(),
             span_level: shared.span_level,
             shared,
-            fields_in_use: AtomicBool::new(false),
+            features: AtomicU8::new(0),
+            has_hosts_spans: AtomicBool::new(false),
+            refused: RefusedCallsites::default(),
+            is_layered: false,
+            is_in_tree: AtomicBool::new(false),
             _presence: Presence::new(),
             _threads: None,
         }
@@ -61,35 +86,138 @@ impl<S> Layer<S> {
     pub(super) fn keep_running(&mut self, threads: Threads) {
         self._threads = Some(threads);
     }
+
+    #[inline]
+    fn uses(&self, feature: Feature) -> bool {
+        self.features.load(Relaxed) & feature as u8 != 0
+    }
+
+    fn note(&self, feature: Feature) {
+        self.features.fetch_or(feature as u8, Relaxed);
+    }
+
+    fn has_fields(&self, span: &Metadata<'_>) -> bool {
+        self.uses(Feature::Fields) && names::is_for_resource(span)
+    }
+
+    fn takes_name(&self, span: &Metadata<'_>) -> bool {
+        self.uses(Feature::GivenName) && names::takes_name(span)
+    }
+
+    /// What to tell the registry of `callsite`. `None` if the host cannot be asked for its view.
+    fn vote(&self, callsite: SpanMetadata) -> Option<Vote> {
+        let is_wanted = self.filter.as_ref()?.filter().wants(callsite);
+        let dispatch = self.shared.engine.dispatch.get().and_then(WeakDispatch::upgrade)?;
+        // Inside `reload::Layer` we cannot be found, and asking would take its lock twice.
+        dispatch.downcast_ref::<Arc<Engine>>()?;
+        Some(match HostsView::ask(&dispatch, callsite) {
+            HostsView::Wanted(vote) => {
+                self.refused.remove(callsite);
+                self.has_hosts_spans.fetch_or(callsite.is_span(), Relaxed);
+                vote
+            }
+            _ if !is_wanted => Vote::Never,
+            HostsView::Indifferent => Vote::Always,
+            HostsView::Refused => {
+                self.refused.insert(callsite);
+                self.note(Feature::Unwanted);
+                Vote::Sometimes
+            }
+        })
+    }
+
+    /// A span that is more detailed than our level names the work that no better span does.
+    fn follows(&self, span: &Metadata<'_>) -> bool {
+        let has_no_better = || {
+            let around = span_stack::with(SpanStack::innermost).and_then(|frame| frame.metadata);
+            around.is_none_or(|around| span.level() <= around.level())
+        };
+        // tokio's own spans, for its console, all have the same few names.
+        *span.level() <= self.span_level
+            || (self.span_level != LevelFilter::OFF
+                && has_no_better()
+                && !span.name().starts_with("runtime."))
+    }
 }
 
 impl<S: Subscriber + for<'span> LookupSpan<'span>> Layer<S> {
+    /// Deals with a new span's features. `false` if entering it will have to as well.
     #[inline(never)]
-    fn read_fields(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
-        if span_fields::has_fields(attributes.metadata()) {
-            let mut fields = Fields::default();
-            attributes.record(&mut fields);
-            self.begin_part(id, attributes.metadata(), fields, &context);
+    fn examine(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) -> bool {
+        let metadata = attributes.metadata();
+        let is_unwanted = self.refused.contains(metadata);
+        let (has_fields, takes_name) = (self.has_fields(metadata), self.takes_name(metadata));
+        if (is_unwanted || has_fields || takes_name)
+            && let Some(span) = context.span(id)
+        {
+            if is_unwanted {
+                span.extensions_mut().replace(Unwanted);
+            }
+            self.read_values(&span, &Record::new(attributes.values()));
         }
+        !(has_fields || takes_name || (is_unwanted && self.has_hosts_spans.load(Relaxed)))
+    }
+
+    fn read_values(&self, span: &SpanRef<'_, S>, values: &Record<'_>) {
+        if self.takes_name(span.metadata()) {
+            let mut given = GivenName::default();
+            values.record(&mut given);
+            if let Some(given) = given.0 {
+                self.rename(span, &given);
+            }
+        }
+        if self.has_fields(span.metadata()) {
+            let mut fields = Fields::default();
+            values.record(&mut fields);
+            self.begin_part(span, fields);
+        }
+    }
+
+    fn rename(&self, span: &SpanRef<'_, S>, given: &str) {
+        let renamed = given_names::renamed(span.metadata(), given);
+        let losses = &self.shared.engine.reporter.losses;
+        losses.add(DropCause::LabelLimit, usize::from(renamed.is_none()));
+        let renamed = renamed.unwrap_or(span.metadata());
+        span.extensions_mut().replace(Renamed(renamed));
+        span_stack::with(|stack| stack.rename(self.engine, span.id().into_u64(), renamed));
     }
 
     /// Enters a span that the short way in `on_enter` does not serve.
     #[inline(never)]
     fn enter(&self, id: &Id, context: Context<'_, S>) {
-        let known = span_stack::with(|stack| stack.new_span(self.engine, id.into_u64()));
-        let Some(metadata) = known.or_else(|| context.metadata(id)) else { return };
-        let has_fields = self.fields_in_use.load(Relaxed) && span_fields::has_fields(metadata);
-        if !has_fields && *metadata.level() > self.span_level {
-            return span_stack::with(SpanStack::forget_scope);
+        if let Some(plain) = span_stack::with(|stack| stack.new_span(self.engine, id.into_u64())) {
+            self.push(id, Some(plain));
+            return;
         }
-        let frame = Frame { id: id.into_u64(), metadata: Some(metadata), engine: self.engine };
-        let is_followed = span_stack::with(|stack| stack.try_push(frame))
-            || this_thread::update(|current| {
-                current.enter(&self.shared.engine, frame.id, frame.metadata)
-            });
-        if is_followed && has_fields {
-            self.enter_part(id, &context);
+        let Some(span) = context.span(id) else { return };
+        if self.uses(Feature::Unwanted) && self.has_hosts_spans.load(Relaxed) {
+            unwanted::step_aside(&self.shared.engine, &span, &context);
         }
+        let metadata = span.metadata();
+        let named = match self.uses(Feature::GivenName) {
+            true => names::latest(metadata, || span.extensions()),
+            false => metadata,
+        };
+        if self.has_fields(metadata) {
+            // It is named for a resource, so the work keeps any name that it has.
+            let around = span_stack::with(SpanStack::innermost).and_then(|frame| frame.metadata);
+            if self.push(id, around.is_none().then_some(named))
+                && let Some(part) = part(&span)
+                && let Some(part) = part.lock().as_mut()
+            {
+                part.entered(&self.shared.engine);
+            }
+        } else if self.follows(metadata) {
+            self.push(id, Some(named));
+        } else {
+            span_stack::with(SpanStack::forget_scope);
+        }
+    }
+
+    fn push(&self, id: &Id, metadata: Option<SpanMetadata>) -> bool {
+        let frame = Frame { id: id.into_u64(), metadata, engine: self.engine };
+        (metadata.is_some() && span_stack::with(|stack| stack.try_push(frame)))
+            || this_thread::update(|current| current.enter(&self.shared.engine, frame.id, metadata))
     }
 
     #[inline(never)]
@@ -97,45 +225,36 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> Layer<S> {
         this_thread::update(|current| current.exit(&self.shared.engine, id));
     }
 
-    #[inline(never)]
-    fn begin_part(
-        &self,
-        id: &Id,
-        metadata: SpanMetadata,
-        fields: Fields,
-        context: &Context<'_, S>,
-    ) {
-        let Some(span) =
-            context.span(id).filter(|span| span.extensions().get::<SpanPart>().is_none())
-        else {
-            return;
-        };
-        if let Some(part) = self.shared.span_resources.begin(&self.shared.engine, metadata, fields)
+    fn begin_part(&self, span: &SpanRef<'_, S>, fields: Fields) {
+        let (resources, engine) = (&self.shared.span_resources, &self.shared.engine);
+        if part(span).is_none()
+            && let Some(part) = resources.begin(engine, span.metadata(), fields)
         {
             span.extensions_mut().replace(SpanPart(Arc::new(Mutex::new(Some(part)))));
         }
     }
 
     #[inline(never)]
-    fn enter_part(&self, id: &Id, context: &Context<'_, S>) {
-        if let Some(part) = self.part(id, context)
-            && let Some(part) = part.lock().as_mut()
-        {
-            part.entered(&self.shared.engine);
-        }
-    }
-
-    #[inline(never)]
     fn end_part(&self, id: Id, context: Context<'_, S>) {
-        if let Some(part) = self.part(&id, &context).and_then(|part| part.lock().take()) {
+        let span = context.span(&id).filter(|span| names::is_for_resource(span.metadata()));
+        if let Some(part) = span.as_ref().and_then(part).and_then(|part| part.lock().take()) {
             self.shared.span_resources.end(&self.shared.engine, part);
         }
     }
+}
 
-    fn part(&self, id: &Id, context: &Context<'_, S>) -> Option<Arc<Mutex<Option<Part>>>> {
-        let span = context.span(id).filter(|span| span_fields::has_fields(span.metadata()))?;
-        span.extensions().get::<SpanPart>().map(|part| Arc::clone(&part.0))
-    }
+fn part<S: for<'span> LookupSpan<'span>>(
+    span: &SpanRef<'_, S>,
+) -> Option<Arc<Mutex<Option<Part>>>> {
+    span.extensions().get::<SpanPart>().map(|part| Arc::clone(&part.0))
+}
+
+/// Any other subscriber panics if a layer registers a filter, as `fmt().finish()` does, and only
+/// its name tells us.
+fn takes_layer_filters<S>() -> bool {
+    let name = type_name::<S>();
+    name.trim_end_matches('>').ends_with(type_name::<Registry>())
+        && !name.contains("tracing_subscriber::fmt::Subscriber")
 }
 
 impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> for Layer<S> {
@@ -144,26 +263,45 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
     }
 
     fn on_layer(&mut self, subscriber: &mut S) {
-        // `fmt().finish()` panics if a layer registers a filter, and nothing else tells us so.
-        if type_name::<S>().contains("tracing_subscriber::fmt::Subscriber<") {
+        self.is_layered = true;
+        if !takes_layer_filters::<S>() {
             self.filter = None;
         }
         self.filter.on_layer(subscriber);
     }
 
     fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
-        if metadata.is_span() && span_fields::has_fields(metadata) {
-            self.fields_in_use.store(true, Relaxed);
+        let register = || self.filter.register_callsite(metadata);
+        match Vote::in_force(metadata) {
+            Some(Vote::Abstain) => return Interest::always(),
+            Some(_) => return register(),
+            None => {}
         }
-        self.filter.register_callsite(metadata)
+        if metadata.is_span() && names::is_for_resource(metadata) {
+            self.note(Feature::Fields);
+        }
+        if metadata.is_span() && names::takes_name(metadata) {
+            self.note(Feature::GivenName);
+        }
+        match self.vote(metadata) {
+            Some(vote) => vote.cast(metadata, register),
+            None => register(),
+        }
     }
 
     fn enabled(&self, metadata: &Metadata<'_>, context: Context<'_, S>) -> bool {
-        self.filter.enabled(metadata, context)
+        let is_in_the_way = metadata.is_span()
+            && self.refused.contains(metadata)
+            && !self.has_fields(metadata)
+            && unwanted::is_in_exported_span(&self.shared.engine, &context);
+        !is_in_the_way && self.filter.enabled(metadata, context)
     }
 
     fn max_level_hint(&self) -> Option<LevelFilter> {
-        self.filter.as_ref()?.max_level_hint()
+        // Directly on a registry, `theirs.and_then(ours)` takes our hint for both.
+        let speaks_for_others =
+            self.is_in_tree.load(Relaxed) && TypeId::of::<S>() == TypeId::of::<Registry>();
+        self.filter.as_ref().filter(|_| !speaks_for_others)?.max_level_hint()
     }
 
     fn event_enabled(&self, event: &Event<'_>, context: Context<'_, S>) -> bool {
@@ -178,21 +316,19 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
     fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
         self.filter.on_new_span(attributes, id, context.clone());
         let metadata = attributes.metadata();
-        span_stack::with(|stack| stack.note_new_span(self.engine, id.into_u64(), metadata));
         self.shared.hidden_spans.saw_span(metadata);
-        if self.fields_in_use.load(Relaxed) {
-            self.read_fields(attributes, id, context);
-        }
+        let is_plain = (self.features.load(Relaxed) == 0 || self.examine(attributes, id, context))
+            && *metadata.level() <= self.span_level;
+        span_stack::with(|stack| {
+            stack.note_new_span(self.engine, id.into_u64(), is_plain.then_some(metadata));
+        });
     }
 
     fn on_record(&self, id: &Id, values: &Record<'_>, context: Context<'_, S>) {
-        if self.fields_in_use.load(Relaxed)
-            && let Some(metadata) =
-                context.metadata(id).filter(|metadata| span_fields::has_fields(metadata))
+        if (self.uses(Feature::Fields) || self.uses(Feature::GivenName))
+            && let Some(span) = context.span(id)
         {
-            let mut fields = Fields::default();
-            values.record(&mut fields);
-            self.begin_part(id, metadata, fields, &context);
+            self.read_values(&span, values);
         }
     }
 
@@ -200,11 +336,8 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
     fn on_enter(&self, id: &Id, context: Context<'_, S>) {
         let is_entered = span_stack::with(|stack| {
             let (engine, id) = (self.engine, id.into_u64());
-            stack.new_span(engine, id).is_some_and(|metadata| {
-                *metadata.level() <= self.span_level
-                    && !self.fields_in_use.load(Relaxed)
-                    && stack.try_push(Frame { id, metadata: Some(metadata), engine })
-            })
+            let metadata = stack.new_span(engine, id);
+            metadata.is_some() && stack.try_push(Frame { id, metadata, engine })
         });
         if !is_entered {
             self.enter(id, context);
@@ -220,7 +353,7 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
 
     #[inline]
     fn on_close(&self, id: Id, context: Context<'_, S>) {
-        if self.fields_in_use.load(Relaxed) {
+        if self.uses(Feature::Fields) {
             self.end_part(id, context);
         }
     }
@@ -229,6 +362,10 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
     // find us through it. There is no safe way to implement it.
     #[allow(unsafe_code)]
     unsafe fn downcast_raw(&self, id: TypeId) -> Option<*const ()> {
+        // Only `and_then` looks into a layer that is on no subscriber yet.
+        if !self.is_layered {
+            self.is_in_tree.store(true, Relaxed);
+        }
         if id == TypeId::of::<Arc<Engine>>() {
             Some((&raw const self.shared.engine).cast())
         } else if id == TypeId::of::<Arc<Shared>>() {
@@ -240,28 +377,6 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
             // names, and that value lives as long as `self`.
             unsafe { self.filter.as_ref()?.downcast_raw(id) }
         }
-    }
-}
-
-struct SpanFilter(LevelFilter);
-
-impl SpanFilter {
-    fn wants(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_span() && (*metadata.level() <= self.0 || span_fields::has_fields(metadata))
-    }
-}
-
-impl<S> Filter<S> for SpanFilter {
-    fn enabled(&self, metadata: &Metadata<'_>, _: &Context<'_, S>) -> bool {
-        self.wants(metadata)
-    }
-
-    fn callsite_enabled(&self, metadata: &'static Metadata<'static>) -> Interest {
-        if self.wants(metadata) { Interest::always() } else { Interest::never() }
-    }
-
-    fn max_level_hint(&self) -> Option<LevelFilter> {
-        Some(self.0)
     }
 }
 

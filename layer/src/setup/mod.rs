@@ -1,10 +1,13 @@
 //! Building the Layer, its threads, and the handles that a program keeps.
 
 pub(crate) mod builder;
+mod callsites;
 pub(crate) mod error;
+mod given_names;
 pub(crate) mod handle;
 mod hidden_spans;
 pub(crate) mod layer;
 mod settings;
 mod shared;
 mod threads;
+mod unwanted;

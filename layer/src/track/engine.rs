@@ -15,6 +15,7 @@ use super::waits::by_task::WaitsByTask;
 use super::waits::queue::Ledger;
 use super::work::elsewhere;
 use super::work::identity::Owner;
+use super::work::names;
 use super::work::scope::SpanIds;
 use crate::base::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::base::party::{LocalParty, SpanContext};
@@ -91,26 +92,26 @@ impl Engine {
     pub(crate) fn live_owner(&self, holder: &HoldRecord) -> (Owner, LocalParty) {
         let dispatch = self.dispatch.get().and_then(WeakDispatch::upgrade);
         let registry = dispatch.as_ref().and_then(|dispatch| dispatch.downcast_ref::<Registry>());
-        let mut party = holder.party();
-        for (index, &span) in holder.scope.spans.iter().take_while(|&&span| span != 0).enumerate() {
-            let is_open = marks::is_open(span)
-                || registry.is_none_or(|registry| {
-                    let open = registry.span_data(&Id::from_u64(span)).map(|data| data.metadata());
-                    match open {
-                        // A busy Registry gives a closed span's id out again within milliseconds.
-                        Some(_) if index == 0 => open == holder.scope.metadata,
-                        Some(outer) => {
-                            party.span_name = Some(outer.name());
-                            true
-                        }
-                        None => false,
-                    }
-                });
-            if is_open {
-                return (Owner { task: holder.task, span }, party);
+        // Each span that is still open, with the name that it gives the work.
+        let if_open = |(index, &span): (usize, &u64)| {
+            let Some(registry) = registry.filter(|_| !marks::is_open(span)) else {
+                return Some((span, None));
+            };
+            let data = registry.span_data(&Id::from_u64(span))?;
+            let open = data.metadata();
+            if names::is_for_resource(open) {
+                return Some((span, None));
             }
-        }
-        (Owner { task: holder.task, span: 0 }, party)
+            // A busy Registry gives a closed span's id out again within milliseconds.
+            let is_same = index > 0 || holder.scope.metadata?.callsite() == open.callsite();
+            is_same.then(|| (span, Some(names::latest(open, || data.extensions()).name())))
+        };
+        let spans = holder.scope.spans.iter().take_while(|&&span| span != 0);
+        let mut open = spans.enumerate().filter_map(if_open).peekable();
+        let owner = Owner { task: holder.task, span: open.peek().map_or(0, |&(span, _)| span) };
+        let taker = holder.party();
+        let span_name = open.find_map(|(_, name)| name).or(taker.span_name);
+        (owner, LocalParty { span_name, ..taker })
     }
 }
 

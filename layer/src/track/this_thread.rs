@@ -105,12 +105,14 @@ impl ThisThread {
     }
 
     pub(crate) fn exit(&mut self, engine: &Engine, id: u64) {
+        let left = span_stack::with(SpanStack::innermost).and_then(|frame| frame.metadata);
         let leaves_observed =
             |stack: &SpanStack| stack.pop(engine.address(), id) && is_observed_from_outside(stack);
         // Whether a span's ids show on entry or on exit depends on the order of the layers.
         if span_stack::with(leaves_observed)
             && let Some(observed) = &mut self.observed
         {
+            observed.metadata = left;
             observed.context = observed.context.or_else(|| engine.span_ids.read());
         }
     }

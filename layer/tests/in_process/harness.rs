@@ -4,8 +4,11 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, SystemTime};
 
 use tokio::time::Instant;
+use tracing::Subscriber;
 use tracing::subscriber::DefaultGuard;
 use tracing_subscriber::prelude::*;
+use tracing_subscriber::registry::LookupSpan;
+use tracing_subscriber::{Layer, Registry, registry};
 use waitchain::{Builder, Chain, Handle};
 
 const STEP_MS: u64 = 500;
@@ -52,12 +55,27 @@ impl Process {
     }
 
     pub(crate) fn start_with(builder: Builder) -> Self {
-        let process = Self::peer(builder.service("app"));
-        Self { _default: Some(tracing::dispatcher::set_default(&process.dispatch)), ..process }
+        Self::peer(builder.service("app")).into_default()
+    }
+
+    /// With a layer of the host's own.
+    pub(crate) fn start_beside(
+        builder: Builder,
+        hosts: impl Layer<Registry> + Send + Sync,
+    ) -> Self {
+        Self::on(registry().with(hosts), builder.service("app")).into_default()
+    }
+
+    fn into_default(self) -> Self {
+        Self { _default: Some(tracing::dispatcher::set_default(&self.dispatch)), ..self }
     }
 
     /// A process that runs only where its `dispatch` is set.
     pub(crate) fn peer(builder: Builder) -> Self {
+        Self::on(registry(), builder)
+    }
+
+    fn on(host: impl Subscriber + for<'a> LookupSpan<'a> + Send + Sync, builder: Builder) -> Self {
         let (start, chains) = (Instant::now(), Arc::new(Mutex::new(Vec::new())));
         let sink = Arc::clone(&chains);
         let (layer, guard) = builder
@@ -65,7 +83,7 @@ impl Process {
             .sink(move |chain: &Chain| sink.lock().unwrap().push(chain.clone()))
             .build()
             .unwrap();
-        let dispatch = tracing_subscriber::registry().with(layer).into();
+        let dispatch = host.with(layer).into();
         Self { handle: guard.into_handle(), chains, dispatch, _default: None }
     }
 

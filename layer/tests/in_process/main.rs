@@ -8,6 +8,7 @@ mod harness;
 mod healthy;
 mod incidents;
 mod live_holders;
+mod names;
 mod reporting;
 mod resources;
 mod span_fields;

@@ -96,11 +96,11 @@ async fn tasks_that_each_want_a_second_connection_are_deadlocked() {
         });
     }
     expect![[r#"
-        app (connection) has waited 5.40 s for pool at @get: deadlock, length 2
-          pool held by app (connection)    ░░░░░░░░░░░░░░░░░░░░     0 µs own  held 5.50 s so far, taken at @hold
-          └ pool held by app (connection)  ████████████████████   5.40 s own  held 5.50 s so far, taken at @hold
-          └ pool held by app (connection)  ████████████████████   5.40 s own  ← culprit, root, held 5.50 s so far, taken at @hold
-          pool held by app (connection)    ████████████████████   5.40 s own  held 5.50 s so far, taken at @hold
+        app (transaction) has waited 5.40 s for pool at @get: deadlock, length 2
+          pool held by app (transaction)    ░░░░░░░░░░░░░░░░░░░░     0 µs own  held 5.50 s so far, taken at @hold
+          └ pool held by app (transaction)  ████████████████████   5.40 s own  held 5.50 s so far, taken at @hold
+          └ pool held by app (transaction)  ████████████████████   5.40 s own  ← culprit, root, held 5.50 s so far, taken at @hold
+          pool held by app (transaction)    ████████████████████   5.40 s own  held 5.50 s so far, taken at @hold
     "#]].assert_eq(&app.reports(20_000).await);
 }
 
@@ -119,7 +119,7 @@ async fn a_wait_belongs_to_the_task_that_enters_it_and_may_be_named_late() {
         app (victim) waited 490 ms for state: granted, length 2
           state held by app (holder)  ░░░░░░░░░░░░░░░░░░░░     0 µs own
           └ lock:7 held by unknown    ████████████████████   490 ms own  root
-        app (redis) waited 500 ms for lock:7: granted, length 1
+        app (holder) waited 500 ms for lock:7: granted, length 1
           lock:7 held by unknown  ████████████████████   500 ms own
     "#]]
     .assert_eq(&app.reports(1000).await);

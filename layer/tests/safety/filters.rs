@@ -1,7 +1,7 @@
 //! The Layer beside the host's own log filters.
 
 use tracing::level_filters::LevelFilter;
-use tracing::{debug, debug_span, info, info_span, warn};
+use tracing::{Span, debug, debug_span, info, info_span, warn, warn_span};
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{EnvFilter, fmt, registry};
 use waitchain::sync::Mutex;
@@ -87,6 +87,20 @@ fn the_layer_can_be_added_to_a_finished_fmt_subscriber() {
         debug!(target: "app", "shown");
     });
     assert_eq!(output, "holder: checkout\nholder: checkout\nDEBUG app: shown\n");
+}
+
+#[test]
+fn a_name_that_only_the_layer_wants_is_passed_on_to_a_task() {
+    let output = alone::run(&[], || {
+        let (builder, chains) = reporting();
+        let logs = log_layer().with_filter(EnvFilter::new("warn"));
+        registry().with(logs).with(builder.build().unwrap().0).init();
+        warn_span!("start_up").in_scope(|| print_holders(&chains));
+        let passed_on = info_span!("refund").in_scope(Span::current);
+        passed_on.in_scope(|| contend(&Mutex::new(())));
+        eprintln!("holder: {}", chains.recv_timeout(PATIENCE).unwrap().hops[0].holder.operation());
+    });
+    assert_eq!(output, "holder: checkout\nholder: checkout\nholder: refund\n");
 }
 
 #[test]

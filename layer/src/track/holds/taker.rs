@@ -9,7 +9,7 @@ use crate::base::time::Nanos;
 use crate::track::work::identity::Owner;
 use crate::track::work::running::Running;
 use crate::track::work::scope::{Origin, PackedScope, SpanIds};
-use crate::track::work::span_stack;
+use crate::track::work::span_stack::{self, SpanStack};
 
 /// A thread's running work, with the free slots in which its holds are recorded.
 pub(crate) struct Taker {
@@ -64,7 +64,10 @@ impl Taker {
     pub(crate) fn owner_of(&mut self, ids: SpanIds, holder: &HoldRecord) -> (Owner, LocalParty) {
         let here = self.owner();
         if (here.task, here.span) == (holder.task, holder.scope.spans[0]) {
-            return (here, holder.party());
+            // The span may have been given a name since.
+            let span = span_stack::with(SpanStack::innermost).and_then(|frame| frame.metadata);
+            let span_name = span.or(holder.scope.metadata).map(|span| span.name());
+            return (here, LocalParty { span_name, ..holder.party() });
         }
         self.owner_elsewhere(ids, *holder, here)
     }

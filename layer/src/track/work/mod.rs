@@ -2,6 +2,7 @@
 
 pub(crate) mod elsewhere;
 pub(crate) mod identity;
+pub(crate) mod names;
 pub(crate) mod running;
 pub(crate) mod scope;
 pub(crate) mod span_stack;

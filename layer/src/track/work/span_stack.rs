@@ -31,8 +31,8 @@ pub(crate) struct SpanStack {
     engine: Cell<usize>,
     /// Somebody wants to know of the outermost span as it is entered and left.
     pub(crate) is_observed: Cell<bool>,
-    /// That Layer's latest spans from this thread, which spares a lookup in the registry. It gives
-    /// out an id again only on the thread that first had it, so no entry goes stale.
+    /// That Layer's latest plain spans from this thread, which spares a lookup in the registry. It
+    /// gives out an id again only on the thread that first had it, so no entry goes stale.
     new_spans: [Cell<(u64, Option<SpanMetadata>)>; NEW_SPANS],
 }
 
@@ -86,9 +86,24 @@ impl SpanStack {
     }
 
     #[inline(always)]
-    pub(crate) fn note_new_span(&self, engine: usize, id: u64, metadata: SpanMetadata) {
+    pub(crate) fn note_new_span(&self, engine: usize, id: u64, plain: Option<SpanMetadata>) {
         if engine == self.engine.get() {
-            self.new_spans[id as usize % NEW_SPANS].set((id, Some(metadata)));
+            self.new_spans[id as usize % NEW_SPANS].set((id, plain));
+        }
+    }
+
+    /// Renames the span if it is entered, with the frames inside it that go by its name.
+    pub(crate) fn rename(&self, engine: usize, id: u64, renamed: SpanMetadata) {
+        let Some(first) = self.frames().position(|frame| frame.id == id && frame.engine == engine)
+        else {
+            return;
+        };
+        let name_of = |frame: &Cell<Frame>| frame.get().metadata.map(std::ptr::from_ref);
+        let old = name_of(&self.frames[first]);
+        let frames = self.frames[first..self.len.get()].iter();
+        for frame in frames.take_while(|frame| name_of(frame) == old) {
+            frame.set(Frame { metadata: Some(renamed), ..frame.get() });
+            self.forget_scope();
         }
     }
 
