@@ -61,8 +61,9 @@ exporters:
     translation_strategy: UnderscoreEscapingWithSuffixes
     without_scope_info: true
     # `job` gains a prefix when service.namespace is set; Jaeger's name does not.
+    # The rules tell a restart by its new series, and `instance` may stay the same.
     resource_constant_labels:
-      included: [service.name]
+      included: [service.name, waitchain.instance]
 
 service:
   pipelines:

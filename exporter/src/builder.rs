@@ -4,11 +4,12 @@ use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::bridge::span_context;
+use crate::bridge::{MissingIds, span_context};
 use crate::config::{Choices, Config, Protocol, Variables};
 use crate::error::Error;
 use crate::guard::Guard;
 use crate::pipeline::Parts;
+use crate::warnings::{Warnings, say};
 
 /// Builds the Layer and its exporter from the `OTEL_*` and `WAITCHAIN_*` variables. It does not
 /// contact the collector.
@@ -57,7 +58,8 @@ impl Builder {
     }
 
     /// The Layer's settings, with the service's name and any other sinks. The exporter is added as
-    /// the last sink, and sets [`span_context`](waitchain::Builder::span_context).
+    /// the last sink. Its [`span_context`] is used unless `layer` was
+    /// [given one](waitchain::Builder::span_context).
     pub fn layer(mut self, layer: waitchain::Builder) -> Self {
         self.layer = layer;
         self
@@ -70,7 +72,7 @@ impl Builder {
         self
     }
 
-    /// `OTEL_EXPORTER_OTLP_PROTOCOL`, by default HTTP.
+    /// `OTEL_EXPORTER_OTLP_PROTOCOL`, by default gRPC for port 4317 and HTTP for any other.
     pub fn protocol(mut self, protocol: Protocol) -> Self {
         self.choices.protocol = Some(protocol);
         self
@@ -115,7 +117,7 @@ impl Builder {
     }
 
     /// Adds an attribute to the resource. It replaces one of the same name in
-    /// `OTEL_RESOURCE_ATTRIBUTES`. `service.name` and `service.instance.id` are always the Layer's.
+    /// `OTEL_RESOURCE_ATTRIBUTES`. `service.name` is always the Layer's.
     pub fn resource_attribute(mut self, key: impl Into<String>, value: impl Into<String>) -> Self {
         self.choices.resource.push((key.into(), value.into()));
         self
@@ -163,13 +165,20 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// If a setting or a variable has a value that is not accepted, a certificate cannot be read,
-    /// or a thread cannot start.
+    /// If a method or a `WAITCHAIN_*` variable has a value that is not accepted or cannot be used,
+    /// or a thread cannot start. An `OTEL_*` variable is never the cause: a bad one gets a line on
+    /// stderr and is ignored, or turns the export off if it says where or how securely to send.
     pub fn build<S>(self) -> Result<(waitchain::Layer<S>, Guard), Error> {
-        let config = Config::resolve(&self.choices, &Variables::of_process())?;
+        let warnings = Warnings::default();
+        let config = Config::resolve(&self.choices, &Variables::of_process(&warnings))?;
         let shutdown_timeout = config.shutdown_timeout;
-        let (parts, sink) = Parts::new(config)?;
-        let (layer, guard) = self.layer.span_context(span_context).sink(sink).build()?;
+        let (parts, sink) = Parts::new(config, &warnings)?;
+        warnings.into_lines().into_iter().for_each(say);
+        let mut layer = self.layer.default_span_context(span_context);
+        if parts.has_traces() {
+            layer = layer.sink(MissingIds::new::<S>());
+        }
+        let (layer, guard) = layer.sink(sink).build()?;
         let handle = guard.into_handle();
         let pipeline = parts.start(handle.clone())?;
         Ok((layer, Guard::new(handle, pipeline, shutdown_timeout)))

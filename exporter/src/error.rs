@@ -4,15 +4,28 @@ use std::fmt;
 
 /// Why the exporter could not be built. It names the setting, its value, and what is accepted.
 /// It never shows a header's value.
-pub struct Error(String);
+pub struct Error {
+    message: String,
+    is_forgiven: bool,
+}
 
 impl Error {
     pub(crate) fn setting(name: &str, value: impl fmt::Debug, accepted: &str) -> Self {
-        Self(format!("{name} is {value:?}; expected {accepted}"))
+        Self::new(format!("{name} is {value:?}; expected {accepted}")).caused_by(name)
     }
 
     pub(crate) fn new(message: impl fmt::Display) -> Self {
-        Self(message.to_string())
+        Self { message: message.to_string(), is_forgiven: false }
+    }
+
+    /// Notes the variable or method without which there would be no error.
+    pub(crate) fn caused_by(self, name: &str) -> Self {
+        Self { is_forgiven: name.starts_with("OTEL_"), ..self }
+    }
+
+    /// The `OTEL_*` variables are set for the host's own SDK, and must not stop the host.
+    pub(crate) fn is_forgiven(&self) -> bool {
+        self.is_forgiven
     }
 }
 
@@ -24,7 +37,7 @@ impl From<waitchain::BuildError> for Error {
 
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.message)
     }
 }
 

@@ -1,7 +1,6 @@
 //! The end of the exporter's life.
 
 use std::fmt;
-use std::io::{self, Write};
 use std::time::Duration;
 
 use waitchain::Handle;
@@ -9,6 +8,7 @@ use waitchain::metrics::Metrics;
 
 use crate::pipeline::Pipeline;
 use crate::summary::Summary;
+use crate::warnings::say;
 
 /// Flushes when it is dropped, for at most 5 seconds by default, and prints one line to stderr if
 /// anything was lost. Keep it until `main` ends.
@@ -35,7 +35,7 @@ impl Guard {
 
     /// Sends what is queued and the last metrics, stops the exporter, and says what became of every
     /// report. It blocks for at most the [`shutdown_timeout`](crate::Builder::shutdown_timeout),
-    /// needs nothing from the application's runtime, and prints nothing.
+    /// needs nothing from the application's runtime, and does not print the summary.
     ///
     /// ```no_run
     /// # use tracing_subscriber::prelude::*;
@@ -72,7 +72,7 @@ impl Drop for Guard {
         };
         let summary = pipeline.flush(&self.handle, self.timeout);
         if summary.has_loss() {
-            let _ = io::stderr().write_all(format!("waitchain: {summary}\n").as_bytes());
+            say(summary);
         }
     }
 }

@@ -11,6 +11,9 @@
 //! The exporter has a thread and a pipeline of its own. It needs no runtime, and the application's
 //! sampler never drops a chain. [`init`] reads the standard `OTEL_*` variables; [`Builder`] gives
 //! the same settings in code.
+//!
+//! Chains join the traces of a program that has opentelemetry 0.33. For 0.31 or 0.32, enable the
+//! feature `opentelemetry-0-31` or `opentelemetry-0-32`.
 
 mod bridge;
 mod builder;
@@ -21,6 +24,7 @@ mod guard;
 mod pipeline;
 mod summary;
 mod transport;
+mod warnings;
 
 pub use bridge::{extract, inject, span_context};
 pub use builder::{Builder, init};

@@ -2,6 +2,7 @@
 
 mod choices;
 mod destination;
+mod endpoint;
 #[cfg(test)]
 mod tests;
 mod variables;
@@ -12,13 +13,11 @@ use std::time::Duration;
 pub(crate) use choices::Choices;
 pub use choices::Protocol;
 pub(crate) use destination::Destination;
-#[cfg(feature = "tls")]
-pub(crate) use variables::Given;
-pub(crate) use variables::Variables;
+pub(crate) use variables::{Given, Variables};
 
 use crate::error::Error;
 use destination::{METRICS, TRACES};
-use variables::{above_zero, choose, finite};
+use variables::{IGNORED, above_zero, finite};
 
 const QUEUE_CAPACITIES: RangeInclusive<usize> = 1..=1_000_000;
 /// The resource is in every request, and so counts towards the limit on their size.
@@ -37,74 +36,73 @@ pub(crate) struct Config {
 }
 
 impl Config {
-    pub(crate) fn resolve(choices: &Choices, variables: &Variables) -> Result<Self, Error> {
+    pub(crate) fn resolve(choices: &Choices, variables: &Variables<'_>) -> Result<Self, Error> {
+        const TEMPORALITY: &str = "OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE";
         Ok(Self {
             traces: Destination::resolve(&TRACES, choices.traces, choices, variables)?,
             metrics: Destination::resolve(&METRICS, choices.metrics, choices, variables)?,
             resource: resource(choices, variables)?,
-            metric_interval: choose(
-                choices.metric_interval.map(|t| above_zero("metric_interval", t)).transpose()?,
-                || variables.get("OTEL_METRIC_EXPORT_INTERVAL"),
-                |given| given.interval(),
-                Duration::from_secs(10),
-            )?,
-            delta: choose(
-                choices.delta,
-                || variables.get("OTEL_EXPORTER_OTLP_METRICS_TEMPORALITY_PREFERENCE"),
-                |given| given.parse("cumulative, delta or lowmemory", is_delta),
-                false,
-            )?,
+            metric_interval: above_zero("metric_interval", choices.metric_interval)?
+                .or_else(|| variables.read("OTEL_METRIC_EXPORT_INTERVAL", Given::interval))
+                .unwrap_or(Duration::from_secs(10)),
+            delta: choices.delta.or_else(|| variables.read(TEMPORALITY, is_delta)).unwrap_or(false),
             queue_capacity: queue_capacity(choices, variables)?,
-            shutdown_timeout: finite(choose(
-                choices.shutdown_timeout,
-                || variables.get("WAITCHAIN_SHUTDOWN_TIMEOUT"),
-                |given| {
-                    given.parse("a duration with its unit, such as 500ms or 5s, or 0", |text| {
-                        humantime::parse_duration(text).ok()
-                    })
-                },
-                Duration::from_secs(5),
-            )?),
+            shutdown_timeout: finite(shutdown_timeout(choices, variables)?),
         })
     }
 }
 
-fn is_delta(preference: &str) -> Option<bool> {
-    match preference {
+fn is_delta(given: &Given<String>) -> Result<bool, Error> {
+    given.parse("cumulative, delta or lowmemory", |preference| match preference {
         "cumulative" => Some(false),
         "delta" | "lowmemory" => Some(true),
         _ => None,
-    }
+    })
 }
 
-fn queue_capacity(choices: &Choices, variables: &Variables) -> Result<usize, Error> {
+fn queue_capacity(choices: &Choices, variables: &Variables<'_>) -> Result<usize, Error> {
     const ACCEPTED: &str = "a whole number from 1 to 1000000";
     let is_valid = |capacity: &usize| QUEUE_CAPACITIES.contains(capacity);
-    if let Some(capacity) = choices.queue_capacity.filter(|capacity| !is_valid(capacity)) {
-        return Err(Error::setting("queue_capacity", capacity, ACCEPTED));
+    let parse = |given: &Given<String>| given.parse(ACCEPTED, |n| n.parse().ok().filter(is_valid));
+    match choices.queue_capacity {
+        Some(capacity) if is_valid(&capacity) => Ok(capacity),
+        Some(capacity) => Err(Error::setting("queue_capacity", capacity, ACCEPTED)),
+        None => Ok(variables.read("OTEL_BSP_MAX_QUEUE_SIZE", parse).unwrap_or(2048)),
     }
-    choose(
-        choices.queue_capacity,
-        || variables.get("OTEL_BSP_MAX_QUEUE_SIZE"),
-        |given| given.parse(ACCEPTED, |text| text.parse().ok().filter(is_valid)),
-        2048,
-    )
 }
 
-fn resource(choices: &Choices, variables: &Variables) -> Result<Vec<(String, String)>, Error> {
-    const NAME: &str = "OTEL_RESOURCE_ATTRIBUTES";
-    let mut attributes: Vec<_> = match variables.get(NAME)? {
-        Some(given) => given.pairs().collect::<Option<_>>().ok_or_else(|| {
-            Error::setting(NAME, &given.value, "key=value pairs, separated by commas")
-        })?,
-        None => Vec::new(),
+fn shutdown_timeout(choices: &Choices, variables: &Variables<'_>) -> Result<Duration, Error> {
+    const ACCEPTED: &str = "a duration with its unit, such as 500ms or 5s, or 0";
+    match (choices.shutdown_timeout, variables.get("WAITCHAIN_SHUTDOWN_TIMEOUT")) {
+        (Some(time), _) => Ok(time),
+        (None, Some(given)) => given.parse(ACCEPTED, |text| humantime::parse_duration(text).ok()),
+        (None, None) => Ok(Duration::from_secs(5)),
+    }
+}
+
+fn resource(choices: &Choices, variables: &Variables<'_>) -> Result<Vec<(String, String)>, Error> {
+    let check_size = |source: &str, attributes: &[(String, String)]| {
+        let bytes: usize = attributes.iter().map(|(key, value)| key.len() + value.len()).sum();
+        if bytes <= RESOURCE_BYTES {
+            return Ok(());
+        }
+        Err(Error::new(format!(
+            "{source} brings the resource to {bytes} bytes; expected at most {RESOURCE_BYTES}"
+        )))
     };
+    check_size("resource_attribute", &choices.resource)?;
+    let Some(list) = variables.get("OTEL_RESOURCE_ATTRIBUTES") else {
+        return Ok(choices.resource.clone());
+    };
+    let mut attributes = Vec::new();
+    variables.each_pair(&list, "key=value pairs, separated by commas", |key, value| {
+        attributes.push((key, value));
+        Some(())
+    });
     attributes.extend_from_slice(&choices.resource);
-    let bytes: usize = attributes.iter().map(|(key, value)| key.len() + value.len()).sum();
-    if bytes > RESOURCE_BYTES {
-        return Err(Error::new(format!(
-            "{NAME} and resource_attribute come to {bytes} bytes; expected at most {RESOURCE_BYTES}"
-        )));
+    if let Err(error) = check_size(&list.name, &attributes) {
+        variables.warnings.add(error, IGNORED);
+        attributes.clone_from(&choices.resource);
     }
     Ok(attributes)
 }

@@ -8,8 +8,8 @@ use opentelemetry::KeyValue;
 use opentelemetry_proto::tonic::collector::metrics::v1::ExportMetricsServiceRequest;
 use opentelemetry_proto::tonic::metrics::v1::metric::Data;
 use opentelemetry_proto::tonic::metrics::v1::{self as proto, number_data_point};
+use opentelemetry_proto::tonic::resource::v1::Resource;
 use opentelemetry_proto::transform::common::tonic::Attributes;
-use opentelemetry_sdk::Resource;
 use waitchain::metrics::{Histogram, Metrics};
 use waitchain::{Counters, DropCause, Outcome};
 
@@ -132,7 +132,7 @@ impl Value {
 
 /// Turns readings into requests. The Layer bounds its label sets, so one request holds them all.
 pub(crate) struct Encoder {
-    resource: opentelemetry_proto::tonic::resource::v1::Resource,
+    resource: Resource,
     is_delta: bool,
     /// Points count from this time and from these values. Only delta metrics move them on.
     start: u64,
@@ -141,12 +141,8 @@ pub(crate) struct Encoder {
 
 impl Encoder {
     pub(crate) fn new(resource: &Resource, is_delta: bool) -> Self {
-        let pairs = resource.iter().map(|(key, value)| KeyValue::new(key.clone(), value.clone()));
         Self {
-            resource: opentelemetry_proto::tonic::resource::v1::Resource {
-                attributes: Attributes::from(pairs).0,
-                ..Default::default()
-            },
+            resource: resource.clone(),
             is_delta,
             start: unix_nanos(SystemTime::now()),
             baseline: HashMap::new(),

@@ -3,24 +3,32 @@
 mod attributes;
 pub(crate) mod metrics;
 mod names;
+mod report;
 pub(crate) mod spans;
 
 use std::time::{Duration, SystemTime};
 
 use opentelemetry::{InstrumentationScope, KeyValue};
-use opentelemetry_sdk::Resource;
+use opentelemetry_proto::tonic::resource::v1::Resource;
+use opentelemetry_proto::transform::common::tonic::Attributes;
 use opentelemetry_sdk::resource::TelemetryResourceDetector;
 use waitchain::Node;
 
+pub(crate) use report::Report;
+
+/// An operator's `service.instance.id` stands, as it does in the host's own spans.
 pub(crate) fn resource(node: &Node, attributes: Vec<(String, String)>) -> Resource {
-    Resource::builder_empty()
+    let resource = opentelemetry_sdk::Resource::builder_empty()
         .with_detector(Box::new(TelemetryResourceDetector))
+        .with_attribute(KeyValue::new("service.instance.id", instance_id(node.instance())))
         .with_attributes(attributes.into_iter().map(|(key, value)| KeyValue::new(key, value)))
         .with_attributes([
             KeyValue::new("service.name", node.service().to_owned()),
-            KeyValue::new("service.instance.id", instance_id(node.instance())),
+            KeyValue::new("waitchain.instance", instance_id(node.instance())),
         ])
-        .build()
+        .build();
+    let pairs = resource.iter().map(|(key, value)| KeyValue::new(key.clone(), value.clone()));
+    Resource { attributes: Attributes::from(pairs).0, ..Resource::default() }
 }
 
 fn scope() -> InstrumentationScope {

@@ -4,19 +4,32 @@ use std::borrow::Cow;
 use std::time::{Duration, SystemTime};
 
 use opentelemetry::KeyValue;
-use opentelemetry::trace::{
-    Link, SpanContext, SpanId, SpanKind, Status, TraceFlags, TraceId, TraceState,
-};
+use opentelemetry::trace::{Link, SpanContext, SpanId, SpanKind, Status, TraceFlags, TraceState};
+use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
+use opentelemetry_proto::tonic::resource::v1::Resource;
+use opentelemetry_proto::tonic::trace::v1::{ResourceSpans, ScopeSpans, Span};
 use opentelemetry_sdk::trace::{IdGenerator, RandomIdGenerator, SpanData, SpanEvents, SpanLinks};
-use waitchain::{Chain, Outcome, Party};
+use waitchain::{Chain, Outcome};
 
-use super::{attributes, names, nanos, scope, unix_nanos};
+use super::{Report, attributes, names, nanos, scope, unix_nanos};
+
+pub(crate) fn request(resource: &Resource, spans: Vec<Span>) -> ExportTraceServiceRequest {
+    let spans = ScopeSpans { scope: Some((scope(), None).into()), spans, ..Default::default() };
+    ExportTraceServiceRequest {
+        resource_spans: vec![ResourceSpans {
+            resource: Some(resource.clone()),
+            scope_spans: vec![spans],
+            ..Default::default()
+        }],
+    }
+}
 
 /// `wait_chain`, then a span for each hop, then `blocked_waiter` if the culprit's trace is sampled.
-pub(crate) fn of_chain(chain: &Chain) -> Vec<SpanData> {
+pub(crate) fn of_chain(report: &Report) -> Vec<SpanData> {
+    let chain = &report.chain;
     let start = unix_nanos(chain.started_at);
     let whole = Window::new(start, chain.waited);
-    let waiter = context_of(&chain.waiter);
+    let waiter = report.context_of(&chain.waiter);
     let parent = waiter.as_ref().filter(|waiter| waiter.is_sampled());
     let mut top = span("wait_chain", parent, whole, attributes::of_chain(chain));
     top.status = status(chain);
@@ -33,7 +46,7 @@ pub(crate) fn of_chain(chain: &Chain) -> Vec<SpanData> {
         let attributes = attributes::of_hop(chain, hop);
         let mut child =
             span(names::of_hop(chain, hop), Some(&parent.span_context), window, attributes);
-        child.links.links.extend(context_of(&hop.holder).map(Link::with_context));
+        child.links.links.extend(report.context_of(&hop.holder).map(Link::with_context));
         // Viewers flag an error's row, but a chain within its limits must not fail the trace.
         if attributes::is(hop, names::blamed(chain)) && tree[0].0.status != Status::Unset {
             child.status = Status::error("the culprit");
@@ -48,14 +61,15 @@ pub(crate) fn of_chain(chain: &Chain) -> Vec<SpanData> {
         above.end_time = above.end_time.max(end);
     }
 
-    let marker = blocked_waiter(chain, &tree[0].0.span_context, whole);
+    let marker = blocked_waiter(report, &tree[0].0.span_context, whole);
     tree.into_iter().map(|(span, _)| span).chain(marker).collect()
 }
 
 /// Leads from the culprit's trace to its victim, as trace viewers show no links backwards.
-fn blocked_waiter(chain: &Chain, wait_chain: &SpanContext, wait: Window) -> Option<SpanData> {
+fn blocked_waiter(report: &Report, wait_chain: &SpanContext, wait: Window) -> Option<SpanData> {
+    let chain = &report.chain;
     let culprit = names::blamed(chain)?;
-    let holder = context_of(&culprit.holder).filter(SpanContext::is_sampled)?;
+    let holder = report.context_of(&culprit.holder).filter(SpanContext::is_sampled)?;
     let at = Window::new(culprit.holder_time.map_or(wait.end, unix_nanos), Duration::ZERO);
     let attributes = attributes::of_blocked_waiter(chain, culprit, wait_chain.trace_id());
     let mut marker = span("blocked_waiter", Some(&holder), at, attributes);
@@ -84,10 +98,11 @@ fn span(
 ) -> SpanData {
     let ids = RandomIdGenerator::default();
     let trace = parent.map_or_else(|| ids.new_trace_id(), SpanContext::trace_id);
+    let state = parent.map_or(TraceState::NONE, |parent| parent.trace_state().clone());
     SpanData {
-        span_context: context(trace, ids.new_span_id(), true),
+        span_context: SpanContext::new(trace, ids.new_span_id(), TraceFlags::SAMPLED, false, state),
         parent_span_id: parent.map_or(SpanId::INVALID, SpanContext::span_id),
-        parent_span_is_remote: false,
+        parent_span_is_remote: parent.is_some_and(SpanContext::is_remote),
         span_kind: SpanKind::Internal,
         name: name.into(),
         start_time: wall_time(window.start),
@@ -100,17 +115,6 @@ fn span(
         status: Status::Unset,
         instrumentation_scope: scope(),
     }
-}
-
-fn context_of(party: &Party) -> Option<SpanContext> {
-    let ids = party.span()?;
-    Some(context(TraceId::from_bytes(ids.trace_id), SpanId::from_bytes(ids.span_id), ids.sampled))
-        .filter(SpanContext::is_valid)
-}
-
-fn context(trace: TraceId, span: SpanId, sampled: bool) -> SpanContext {
-    let flags = TraceFlags::default().with_sampled(sampled);
-    SpanContext::new(trace, span, flags, false, TraceState::NONE)
 }
 
 /// In whole microseconds. Jaeger rounds a span's start and its length apart, which could otherwise

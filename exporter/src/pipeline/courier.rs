@@ -1,13 +1,18 @@
 //! Gets a request to the collector, with retries as the OTLP specification has them.
+//! opentelemetry-otlp is not used: it hides a partial success, fails on variables that it cannot
+//! follow, and enabling its features would change the protocol of the host's own exporters.
 
 use std::sync::Arc;
 use std::time::Duration;
 
+use prost::Message;
 use tokio::time::{Instant, sleep_until};
 
+use super::health::Health;
 use super::ledger::Ledger;
 use super::orders::Inbox;
 use crate::transport::{Failure, Payload, Retry, Transport};
+use crate::warnings::say;
 
 const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(5);
@@ -26,6 +31,7 @@ pub(super) struct Courier {
     throttled_until: Instant,
     /// Failures to connect, in a row, since the flush began.
     unreachable_in_flush: u32,
+    health: Health,
 }
 
 impl Courier {
@@ -35,12 +41,21 @@ impl Courier {
         inbox: Inbox,
         patience: Duration,
     ) -> Self {
-        let throttled_until = Instant::now();
-        Self { transport, ledger, inbox, patience, throttled_until, unreachable_in_flush: 0 }
+        let (throttled_until, health) = (Instant::now(), Health::default());
+        Self {
+            transport,
+            ledger,
+            inbox,
+            patience,
+            throttled_until,
+            unreachable_in_flush: 0,
+            health,
+        }
     }
 
     /// How many spans or points the collector rejected; `None` if it did not take the request.
-    pub(super) async fn deliver(&mut self, payload: Payload) -> Option<u64> {
+    pub(super) async fn deliver(&mut self, request: &impl Message) -> Option<u64> {
+        let payload = Payload { bytes: request.encode_to_vec().into(), is_gzip: false };
         let payload = payload.with_gzip(self.transport.wants_gzip()).ok()?;
         if !self.pause(Duration::ZERO).await {
             return None;
@@ -72,9 +87,11 @@ impl Courier {
             _ => 0,
         };
         match &result {
-            Ok(0) => {}
-            Ok(rejected) => self.note(&format!("it rejected {rejected} items of a request")),
-            Err(failure) => self.note(&failure.reason),
+            Ok(0) => self.note_success(),
+            Ok(rejected) => {
+                self.note_failure(&format!("it rejected {rejected} items of a request"))
+            }
+            Err(failure) => self.note_failure(&failure.reason),
         }
         if let Err(Failure { retry: Retry::After(delay), .. }) = result {
             self.throttled_until = Instant::now() + delay.min(LONGEST_THROTTLE);
@@ -103,9 +120,20 @@ impl Courier {
         is_in_time
     }
 
-    fn note(&self, reason: &str) {
+    fn note_failure(&mut self, reason: &str) {
         let error = format!("{}: {reason}", self.transport.origin());
+        // In a flush, the guard's summary says it.
+        if self.inbox.flush_by().is_none() && self.health.failed(Instant::now().into_std()) {
+            say(format_args!("the export of {} is failing ({error})", self.transport.items()));
+        }
         self.ledger.update(|accounts| accounts.last_error = Some(error));
+    }
+
+    fn note_success(&mut self) {
+        if let Some(outage) = self.health.succeeded(Instant::now().into_std()) {
+            let items = self.transport.items();
+            say(format_args!("the export of {items} works again, after {outage:.1?}"));
+        }
     }
 }
 

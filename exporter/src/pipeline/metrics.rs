@@ -4,8 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
-use opentelemetry_sdk::Resource;
-use prost::Message;
+use opentelemetry_proto::tonic::resource::v1::Resource;
 use tokio::time::{Instant, MissedTickBehavior};
 use waitchain::Handle;
 
@@ -14,7 +13,7 @@ use super::ledger::Ledger;
 use super::orders::Inbox;
 use crate::config::Config;
 use crate::encode::metrics::{Encoder, Losses, Reading};
-use crate::transport::{Payload, Transport};
+use crate::transport::Transport;
 
 pub(super) struct Metrics {
     courier: Courier,
@@ -63,8 +62,7 @@ impl Metrics {
         let losses =
             Losses { queue_full: accounts.queue_full, export_failed: accounts.export_failed };
         let reading = Reading::new(handle.metrics(), &handle.counters(), losses);
-        let bytes = encoder.request(&reading).encode_to_vec().into();
-        let rejected = self.courier.deliver(Payload { bytes, is_gzip: false }).await;
+        let rejected = self.courier.deliver(&encoder.request(&reading)).await;
         if rejected.is_some() {
             encoder.delivered(reading);
         }

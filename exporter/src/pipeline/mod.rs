@@ -2,6 +2,7 @@
 //! wants something.
 
 mod courier;
+mod health;
 mod ledger;
 mod metrics;
 mod orders;
@@ -16,13 +17,14 @@ use std::{io, thread};
 use opentelemetry::Context;
 use tokio::runtime;
 use tokio::sync::{mpsc, watch};
-use waitchain::{Chain, DropCause, Handle};
+use waitchain::{DropCause, Handle};
 
-use crate::config::Config;
-use crate::encode;
+use crate::config::{Config, Destination};
+use crate::encode::{self, Report};
 use crate::error::Error;
 use crate::summary::Summary;
 use crate::transport::Transport;
+use crate::warnings::Warnings;
 use ledger::Ledger;
 use metrics::Metrics;
 use orders::{Inbox, Orders};
@@ -35,7 +37,7 @@ pub(crate) struct Parts {
 }
 
 struct Worker {
-    queue: mpsc::Receiver<Chain>,
+    queue: mpsc::Receiver<Report>,
     traces: Option<Traces>,
     metrics: Option<Metrics>,
     resource: Vec<(String, String)>,
@@ -52,14 +54,19 @@ pub(crate) struct Pipeline {
 
 impl Parts {
     /// Also gives the Layer's sink.
-    pub(crate) fn new(mut config: Config) -> Result<(Self, Intake), Error> {
+    pub(crate) fn new(mut config: Config, warnings: &Warnings) -> Result<(Self, Intake), Error> {
         let ledger = Arc::default();
         let (orders, inbox) = watch::channel(Orders::default());
         let inbox = Inbox(inbox);
         let (sink, queue) = Intake::new(config.queue_capacity, &ledger);
-        let traces = config.traces.take().map(Transport::new).transpose()?;
-        let traces = traces.map(|transport| Traces::new(transport, &ledger, &inbox)).transpose()?;
-        let metrics = config.metrics.take().map(Transport::new).transpose()?;
+        let open = |destination: Option<Destination>| {
+            let Some(destination) = destination else { return Ok(None) };
+            let turned_off = destination.signal.turned_off;
+            warnings.forgive(Transport::new(destination), turned_off)
+        };
+        let traces = open(config.traces.take())?;
+        let traces = traces.map(|transport| Traces::new(transport, &ledger, &inbox));
+        let metrics = open(config.metrics.take())?;
         let metrics = metrics.map(|transport| Metrics::new(transport, &config, &ledger, &inbox));
         let pipeline = Pipeline {
             ledger,
@@ -69,6 +76,10 @@ impl Parts {
         };
         let worker = Worker { queue, traces, metrics, resource: config.resource, inbox };
         Ok((Self { pipeline, worker }, sink))
+    }
+
+    pub(crate) fn has_traces(&self) -> bool {
+        self.pipeline.has_traces
     }
 
     pub(crate) fn start(self, handle: Handle) -> Result<Pipeline, Error> {

@@ -19,9 +19,10 @@ pub(super) fn prepare(destination: &Destination) -> Result<NewPool, Error> {
     tcp.enforce_http(false);
     tcp.set_nodelay(true);
     #[cfg(feature = "tls")]
-    if destination.url.scheme_str() == Some("https") {
+    if destination.url.value.scheme_str() == Some("https") {
         let proxies = hyper_util::client::proxy::matcher::Matcher::from_env();
-        let route = super::proxy::Route::new(&destination.url, &proxies, tcp)?;
+        let route = super::proxy::Route::new(&destination.url.value, &proxies, tcp)
+            .map_err(|error| destination.cannot_be_https(error))?;
         let https = hyper_rustls::HttpsConnector::from((route, super::tls::config(destination)?));
         return Ok(pools_over(https, destination.protocol));
     }

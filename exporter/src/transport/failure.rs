@@ -4,8 +4,6 @@ use std::error::Error;
 use std::iter;
 use std::time::Duration;
 
-use http_body_util::LengthLimitError;
-
 /// It never quotes the collector, which may echo a secret.
 #[derive(Debug)]
 pub(crate) struct Failure {
@@ -28,6 +26,7 @@ impl Failure {
         Self { retry, reason: reason.into() }
     }
 
+    #[cfg(feature = "grpc")]
     pub(super) fn not_otlp() -> Self {
         Self::new(Retry::Never, "the answer is not OTLP")
     }
@@ -37,8 +36,9 @@ impl Failure {
         Self::new(retry, root_cause(&error))
     }
 
+    #[cfg(feature = "grpc")]
     pub(super) fn of_body(error: Box<dyn Error + Send + Sync>) -> Self {
-        if error.is::<LengthLimitError>() {
+        if error.is::<http_body_util::LengthLimitError>() {
             return Self::not_otlp();
         }
         Self::new(Retry::WithBackoff, root_cause(&*error))

@@ -30,10 +30,10 @@ pub(super) fn check_status(head: &Parts) -> Result<(), Failure> {
     Err(Failure::new(retry, format!("HTTP {}", head.status)))
 }
 
-/// Some backends acknowledge protobuf in JSON. That counts as an empty answer: full success.
-pub(super) fn message(headers: &HeaderMap, body: Bytes) -> Bytes {
-    let content_type = headers.get(CONTENT_TYPE).map(HeaderValue::as_bytes).unwrap_or_default();
-    if content_type.starts_with(b"application/json") { Bytes::new() } else { body }
+/// Whether an answer may tell of a partial success. Some backends acknowledge in JSON or in text.
+pub(super) fn may_be_protobuf(headers: &HeaderMap) -> bool {
+    let content_type = headers.get(CONTENT_TYPE).map(|value| value.to_str().unwrap_or_default());
+    content_type.is_none_or(|name| name.contains("protobuf"))
 }
 
 fn retry_after(headers: &HeaderMap) -> Option<Duration> {

@@ -19,6 +19,7 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, Full, Limited};
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceResponse;
 use prost::Message;
+use tokio::time::{Instant, timeout_at};
 
 pub(crate) use failure::{Failure, Retry};
 pub(crate) use payload::Payload;
@@ -47,32 +48,52 @@ impl Transport {
         self.destination.gzip
     }
 
+    /// What it sends, as a message would call it.
+    pub(crate) fn items(&self) -> &'static str {
+        self.destination.signal.items
+    }
+
     /// The URL without its path and query, which may hold secrets.
     pub(crate) fn origin(&self) -> String {
-        let url = &self.destination.url;
+        let url = &self.destination.url.value;
         let authority = url.authority().map_or("", |authority| authority.as_str());
         format!("{}://{authority}", url.scheme_str().unwrap_or_default())
     }
 
     /// Makes one attempt, and gives the number of spans or points that the collector rejected.
     pub(crate) async fn send(&self, payload: &Payload) -> Result<u64, Failure> {
-        let timeout = self.destination.timeout;
-        let answer =
-            tokio::time::timeout(timeout, self.exchange(payload)).await.map_err(|_| {
-                // The connection may be dead with no sign of it.
-                *self.pool() = None;
-                Failure::new(Retry::WithBackoff, format!("no answer in {timeout:?}"))
-            })??;
-        // The answers to traces and to metrics have the same fields under other names.
-        let answer = ExportTraceServiceResponse::decode(answer).map_err(|_| Failure::not_otlp())?;
-        Ok(answer.partial_success.map_or(0, |partial| partial.rejected_spans.max(0).unsigned_abs()))
+        let deadline = Instant::now() + self.destination.timeout;
+        let pending = self.pool().get_or_insert_with(&self.new_pool)(self.request(payload));
+        let (head, body) =
+            self.by(deadline, pending).await?.map_err(Failure::of_request)?.into_parts();
+        http::check_status(&head)?;
+        let body = self.by(deadline, Limited::new(body, ANSWER_BYTES).collect()).await;
+        match self.destination.protocol {
+            // The status says that the request was taken. Sent again, it would count twice.
+            Protocol::HttpProtobuf => Ok((body.ok().and_then(Result::ok))
+                .filter(|_| http::may_be_protobuf(&head.headers))
+                .and_then(|body| rejected(body.to_bytes()))
+                .unwrap_or(0)),
+            #[cfg(feature = "grpc")]
+            Protocol::Grpc => {
+                let message = grpc::message(&head.headers, body?.map_err(Failure::of_body)?)?;
+                rejected(message).ok_or_else(Failure::not_otlp)
+            }
+        }
     }
 
-    /// Gives the answer's protobuf message.
-    async fn exchange(&self, payload: &Payload) -> Result<Bytes, Failure> {
+    async fn by<T>(&self, deadline: Instant, step: impl Future<Output = T>) -> Result<T, Failure> {
+        timeout_at(deadline, step).await.map_err(|_| {
+            // The connection may be dead with no sign of it.
+            *self.pool() = None;
+            Failure::new(Retry::WithBackoff, format!("no answer in {:?}", self.destination.timeout))
+        })
+    }
+
+    fn request(&self, payload: &Payload) -> Request<Full<Bytes>> {
         let mut request = Request::new(Full::default());
         *request.method_mut() = Method::POST;
-        *request.uri_mut() = self.destination.url.clone();
+        *request.uri_mut() = self.destination.url.value.clone();
         *request.headers_mut() = self.destination.headers.clone();
         request.headers_mut().entry(USER_AGENT).or_insert(HeaderValue::from_static(AGENT));
         let body = match self.destination.protocol {
@@ -81,19 +102,16 @@ impl Transport {
             Protocol::Grpc => grpc::frame(payload, request.headers_mut()),
         };
         *request.body_mut() = Full::new(body);
-
-        let pending = self.pool().get_or_insert_with(&self.new_pool)(request);
-        let (head, body) = pending.await.map_err(Failure::of_request)?.into_parts();
-        http::check_status(&head)?;
-        let body = Limited::new(body, ANSWER_BYTES).collect().await.map_err(Failure::of_body)?;
-        match self.destination.protocol {
-            Protocol::HttpProtobuf => Ok(http::message(&head.headers, body.to_bytes())),
-            #[cfg(feature = "grpc")]
-            Protocol::Grpc => grpc::message(&head.headers, body),
-        }
+        request
     }
 
     fn pool(&self) -> MutexGuard<'_, Option<Pool>> {
         self.pool.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// The answers to traces and to metrics have the same fields under other names.
+fn rejected(answer: Bytes) -> Option<u64> {
+    let partial = ExportTraceServiceResponse::decode(answer).ok()?.partial_success;
+    Some(partial.map_or(0, |partial| partial.rejected_spans.max(0).unsigned_abs()))
 }

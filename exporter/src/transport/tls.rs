@@ -12,11 +12,21 @@ use rustls::{ClientConfig, RootCertStore};
 use crate::config::{Destination, Given, Protocol};
 use crate::error::Error;
 
+const NO_PROVIDER: &str = "no rustls crypto provider is installed; \
+    install one first, or enable waitchain-otlp's ring feature";
+const NO_AUTHORITIES: &str = "the system has no root certificates; \
+    install them, or name a PEM file in OTEL_EXPORTER_OTLP_CERTIFICATE";
+
 pub(super) fn config(destination: &Destination) -> Result<ClientConfig, Error> {
-    let builder = ClientConfig::builder_with_provider(provider()?)
+    let lack = |reason| destination.cannot_be_https(reason);
+    let authorities = match &destination.tls.authorities {
+        Some(file) => authorities(file)?,
+        None => system_authorities().ok_or_else(|| lack(NO_AUTHORITIES))?,
+    };
+    let builder = ClientConfig::builder_with_provider(provider().ok_or_else(|| lack(NO_PROVIDER))?)
         .with_safe_default_protocol_versions()
-        .map_err(|error| Error::new(format!("the rustls crypto provider is unusable: {error}")))?
-        .with_root_certificates(authorities(destination.tls.authorities.as_ref())?);
+        .map_err(|error| destination.cannot_be_https(format!("rustls cannot start: {error}")))?
+        .with_root_certificates(authorities);
     let mut config = match &destination.tls.identity {
         None => builder.with_no_client_auth(),
         Some((certificate, key)) => {
@@ -33,32 +43,23 @@ pub(super) fn config(destination: &Destination) -> Result<ClientConfig, Error> {
 }
 
 /// Never rustls's own guess, which panics if the program's features enable two providers or none.
-fn provider() -> Result<Arc<CryptoProvider>, Error> {
+fn provider() -> Option<Arc<CryptoProvider>> {
     let provider = CryptoProvider::get_default().cloned();
     // ring lacks post-quantum key exchange, but builds in seconds with any C compiler.
     #[cfg(feature = "ring")]
     #[allow(deprecated)]
     let provider = provider.or_else(|| Some(rustls::crypto::ring::default_provider().into()));
-    provider.ok_or_else(|| {
-        Error::new(
-            "the endpoint is https, but no rustls crypto provider is installed; \
-             install one first, or enable waitchain-otlp's ring feature",
-        )
-    })
+    provider
 }
 
-fn authorities(file: Option<&Given<PathBuf>>) -> Result<RootCertStore, Error> {
+fn system_authorities() -> Option<RootCertStore> {
     let mut store = RootCertStore::empty();
-    let Some(file) = file else {
-        store.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        if store.is_empty() {
-            return Err(Error::new(
-                "the endpoint is https, but the system has no root certificates; \
-                 install them, or name a PEM file in OTEL_EXPORTER_OTLP_CERTIFICATE",
-            ));
-        }
-        return Ok(store);
-    };
+    store.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    Some(store).filter(|store| !store.is_empty())
+}
+
+fn authorities(file: &Given<PathBuf>) -> Result<RootCertStore, Error> {
+    let mut store = RootCertStore::empty();
     for certificate in certificates(file)? {
         store.add(certificate).map_err(|error| bad_file(file, CERTIFICATES, error))?;
     }
@@ -77,7 +78,8 @@ fn certificates(file: &Given<PathBuf>) -> Result<Vec<CertificateDer<'static>>, E
 fn bad_file(file: &Given<PathBuf>, accepted: &str, error: impl Display) -> Error {
     // People do put a key itself where its path belongs.
     if file.value.to_string_lossy().contains("-----BEGIN") {
-        return Error::new(format!("{} is PEM text; expected the path of {accepted}", file.name));
+        let message = format!("{} is PEM text; expected the path of {accepted}", file.name);
+        return Error::new(message).caused_by(&file.name);
     }
     Error::setting(&file.name, &file.value, &format!("{accepted} ({error})"))
 }

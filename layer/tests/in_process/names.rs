@@ -27,7 +27,8 @@ async fn an_operation_has_the_name_in_otel_name() {
     expect![[r#"
         app (POST /checkout) waited 300 ms for cart: granted, length 1
           cart held by app (PUT /cart)  ████████████████████   300 ms own  ← culprit
-    "#]].assert_eq(&app.reports(0).await);
+    "#]]
+    .assert_eq(&app.reports(0).await);
     assert_eq!(app.handle.metrics().blocked[0].operation, "PUT /cart");
 }
 
@@ -107,5 +108,6 @@ async fn a_pools_holder_is_the_request_and_not_the_span_of_its_connection() {
     expect![[r#"
         app (query) waited 300 ms for pool: granted, length 1
           pool held by app (request)  ███████████████████    290 ms own  ← culprit
-    "#]].assert_eq(&app.reports(1000).await);
+    "#]]
+    .assert_eq(&app.reports(1000).await);
 }

@@ -8,6 +8,7 @@ use opentelemetry_proto::tonic::collector::metrics::v1::ExportMetricsServiceRequ
 use opentelemetry_proto::tonic::collector::trace::v1::ExportTraceServiceRequest;
 use opentelemetry_proto::tonic::common::v1::{AnyValue, KeyValue, any_value};
 use opentelemetry_proto::tonic::metrics::v1::{self as metrics, metric, number_data_point};
+use opentelemetry_proto::tonic::trace::v1::SpanFlags;
 use opentelemetry_proto::tonic::trace::v1::status::StatusCode;
 
 /// An attribute's value. It compares with `&str`, `i64`, `f64` and `bool`.
@@ -40,7 +41,24 @@ pub struct Span {
     pub is_error: bool,
     pub attributes: Attributes,
     pub links: Vec<Link>,
+    pub context: Context,
+    pub link_contexts: Vec<Context>,
     pub resource: Attributes,
+}
+
+/// What a span or a link has beside its ids.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Context {
+    /// As in the `tracestate` header.
+    pub trace_state: String,
+    /// Whether the span's parent, or the link's target, is in another process.
+    pub is_remote: bool,
+}
+
+impl Context {
+    fn new(trace_state: String, flags: u32) -> Self {
+        Self { trace_state, is_remote: flags & SpanFlags::ContextIsRemoteMask as u32 != 0 }
+    }
 }
 
 /// Where a link leads.
@@ -168,6 +186,10 @@ pub(super) fn spans(request: ExportTraceServiceRequest) -> Vec<Span> {
                 attributes: Attributes::new(span.attributes),
                 links: (span.links.iter())
                     .map(|link| Link { trace_id: hex(&link.trace_id), span_id: hex(&link.span_id) })
+                    .collect(),
+                context: Context::new(span.trace_state, span.flags),
+                link_contexts: (span.links.into_iter())
+                    .map(|link| Context::new(link.trace_state, link.flags))
                     .collect(),
                 resource: resource.clone(),
             }

@@ -21,7 +21,7 @@ use std::time::Duration;
 
 use tokio::net::TcpSocket;
 
-pub use decoded::{Attributes, Data, Link, Point, Span, Value, hex};
+pub use decoded::{Attributes, Context, Data, Link, Point, Span, Value, hex};
 pub use record::{Received, Reply, Request, Signal};
 
 use record::Record;

@@ -82,13 +82,42 @@ fn retries_back_off() {
 }
 
 #[test]
-fn garbage_is_a_failure_and_is_not_retried() {
+fn over_http_a_200_is_a_success_whatever_its_body() {
+    let text = vec![("content-type", "text/plain")];
+    // In protobuf, the last says that a span was rejected.
+    let answers = [
+        (vec![], b"OK".to_vec()),
+        (vec![], vec![0; 1 << 20]),
+        (text.clone(), b"OK".to_vec()),
+        (text, b"\n\x02\x08\x01".to_vec()),
+    ];
+    for (headers, body) in answers {
+        let receiver = Receiver::start();
+        receiver.always(Reply::Raw(headers, body));
+        let shop = Service::new(exporter(&receiver, Protocol::HttpProtobuf));
+        shop.report("ledger");
+        let summary = shop.shutdown();
+        assert_eq!((summary.exported, summary.metrics_lost, summary.last_error), (1, false, None));
+        assert_eq!(receiver.received().requests.len(), 2);
+    }
+}
+
+#[test]
+fn a_grpc_endpoints_path_is_ignored() {
+    let receiver = Receiver::start();
+    let endpoint = format!("{}/v1/traces", receiver.endpoint());
+    let shop = Service::new(exporter(&receiver, Protocol::Grpc).endpoint(endpoint));
+    shop.report("ledger");
+    let summary = shop.shutdown();
+    assert_eq!((summary.exported, summary.metrics_lost), (1, false));
+}
+
+#[test]
+fn over_grpc_garbage_is_a_failure_and_is_not_retried() {
     let grpc = |status, more| vec![("grpc-status", status), ("grpc-status-details-bin", more)];
-    for protocol in PROTOCOLS {
-        for body in [b"<html>Sign in</html>".to_vec(), vec![0xff; 9], vec![0; 1 << 20]] {
-            assert_retried(Reply::Raw(vec![], body.clone()), protocol, false);
-            assert_retried(Reply::Raw(grpc("0", ""), body), protocol, false);
-        }
+    for body in [b"<html>Sign in</html>".to_vec(), vec![0xff; 9], vec![0; 1 << 20]] {
+        assert_retried(Reply::Raw(vec![], body.clone()), Protocol::Grpc, false);
+        assert_retried(Reply::Raw(grpc("0", ""), body), Protocol::Grpc, false);
     }
     assert_retried(Reply::Raw(grpc("99", ""), vec![]), Protocol::Grpc, false);
     assert_retried(Reply::Raw(grpc("8", "not base64!"), vec![]), Protocol::Grpc, false);

@@ -1,5 +1,6 @@
 //! The exporter, against a receiver on loopback.
 
+mod child;
 mod collector;
 mod host;
 mod metrics;
@@ -7,3 +8,5 @@ mod process;
 mod rig;
 mod spans;
 mod tls;
+mod variables;
+mod versions;

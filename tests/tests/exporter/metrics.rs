@@ -94,6 +94,23 @@ fn deltas_add_up_to_the_total_across_a_failed_export() {
 }
 
 #[test]
+fn a_delta_that_is_acknowledged_in_text_is_not_sent_again() {
+    let receiver = Receiver::start();
+    let text = Reply::Raw(vec![("content-type", "text/plain")], b"OK".to_vec());
+    receiver.always(text);
+    let exporter = exporter(&receiver, Protocol::HttpProtobuf).delta_metrics(true).traces(false);
+    let shop = Service::new(exporter.metric_interval(Duration::from_millis(20)));
+    shop.report("ledger");
+    let before = receiver.received().requests.len();
+    receiver.wait_until("two exports", |got| got.requests.get(before + 1).map(drop));
+    receiver.always(Reply::Accept);
+    shop.shutdown();
+    let points = receiver.received().points;
+    let first = points.iter().find(|point| point.name == "waitchain.chains").unwrap();
+    assert_eq!(first.data, Data::Sum(0.0));
+}
+
+#[test]
 fn endless_names_still_fit_one_request() {
     let receiver = Receiver::start();
     let shop = Service::new(exporter(&receiver, Protocol::Grpc).traces(false));

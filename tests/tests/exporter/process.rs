@@ -1,7 +1,6 @@
 //! What takes a process of its own: variables, stderr and the global subscriber.
 
 use std::env;
-use std::process::Command;
 use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::Duration;
@@ -11,40 +10,12 @@ use tracing_subscriber::layer::Context;
 use tracing_subscriber::prelude::*;
 use tracing_subscriber::{Layer, Registry};
 use waitchain::Wait;
-use waitchain_otlp::{Guard, Protocol};
+use waitchain_otlp::Protocol;
 use waitchain_tests::otlp::{Receiver, Reply, Signal};
 
+use crate::child::{init_and_report, is_child, run_child};
 use crate::rig::{PROTOCOLS, Service, exporter};
 use crate::tls::Authority;
-
-const CHILD: &str = "WAITCHAIN_TEST_CHILD";
-
-fn is_child() -> bool {
-    env::var_os(CHILD).is_some()
-}
-
-/// Runs the calling test again, in a process that exports to `receiver`, and gives its stderr.
-fn run_child(receiver: &Receiver, variables: &[(&str, &str)]) -> String {
-    let output = Command::new(env::current_exe().unwrap())
-        .args([thread::current().name().unwrap(), "--exact", "--nocapture"])
-        .env_clear()
-        .envs([(CHILD, "1"), ("WAITCHAIN_MIN_WAIT", "0"), ("WAITCHAIN_SHUTDOWN_TIMEOUT", "60s")])
-        .env("OTEL_EXPORTER_OTLP_ENDPOINT", receiver.endpoint())
-        .envs(variables.iter().copied())
-        .output()
-        .unwrap();
-    let stderr = String::from_utf8(output.stderr).unwrap();
-    let has_passed = String::from_utf8_lossy(&output.stdout).contains("1 passed");
-    assert!(output.status.success() && has_passed, "{stderr}");
-    stderr
-}
-
-fn init_and_report() -> Guard {
-    let (layer, guard) = waitchain_otlp::init().unwrap();
-    Registry::default().with(layer).init();
-    Wait::begin("ledger").end(None);
-    guard
-}
 
 #[test]
 fn init_follows_the_variables_and_keeps_loopback_from_proxies() {
@@ -57,7 +28,10 @@ fn init_follows_the_variables_and_keeps_loopback_from_proxies() {
         for receiver in [Receiver::start(), authority.receiver("127.0.0.1", false)] {
             let variables = [
                 ("OTEL_SERVICE_NAME", "till"),
-                ("OTEL_RESOURCE_ATTRIBUTES", "service.name=no,service.instance.id=no,team=a%20b"),
+                (
+                    "OTEL_RESOURCE_ATTRIBUTES",
+                    "service.name=no,service.instance.id=pod-7,team=a%20b",
+                ),
                 ("OTEL_TRACES_SAMPLER", "always_off"),
                 ("OTEL_EXPORTER_OTLP_PROTOCOL", protocol),
                 ("OTEL_EXPORTER_OTLP_COMPRESSION", "gzip"),
@@ -78,7 +52,8 @@ fn init_follows_the_variables_and_keeps_loopback_from_proxies() {
             }
             let resource = &got.spans[0].resource;
             assert_eq!((resource["service.name"].text(), resource["team"].text()), ("till", "a b"));
-            assert_eq!(resource["service.instance.id"].text().len(), 16);
+            assert_eq!(resource["service.instance.id"], "pod-7");
+            assert_eq!(resource["waitchain.instance"].text().len(), 16);
             assert_eq!(&got.points[0].resource, resource);
         }
     }
@@ -108,10 +83,37 @@ fn a_dropped_guard_prints_one_line_for_a_loss_and_a_disabled_one_sends_nothing()
 
     receiver.script(Signal::Traces, [Reply::Http(401)]);
     let reason = format!("{}: HTTP 401 Unauthorized", receiver.endpoint());
-    assert_eq!(
-        run_child(&receiver, &[]),
-        format!("waitchain: exported 0 of 1 reports; 1 failed to export ({reason})\n")
-    );
+    let line = format!("waitchain: exported 0 of 1 reports; 1 failed to export ({reason})");
+    assert_eq!(run_child(&receiver, &[]).lines().last(), Some(&*line));
+}
+
+#[test]
+fn a_failing_export_is_announced_when_it_begins_and_when_it_ends() {
+    if !is_child() {
+        let stderr = run_child(&Receiver::absent(), &[]);
+        let [failure, "three more", recovery] = stderr.lines().collect::<Vec<_>>()[..] else {
+            panic!("{stderr}");
+        };
+        assert!(failure.starts_with("waitchain: the export of chains is failing (http://127."));
+        assert!(failure.ends_with(": HTTP 401 Unauthorized)"), "{failure}");
+        assert!(recovery.starts_with("waitchain: the export of chains works again, after "));
+        return;
+    }
+    let receiver = Receiver::start();
+    let shop = Service::new(exporter(&receiver, Protocol::HttpProtobuf));
+    let mut sent = 0;
+    // A request goes out only when the answer to the one before has been dealt with.
+    let mut send = |reply| {
+        receiver.script(Signal::Traces, [reply]);
+        shop.report("ledger");
+        receiver.wait_until("a request", |got| got.requests.get(sent).map(drop));
+        sent += 1;
+    };
+    (0..4).for_each(|_| send(Reply::Http(401)));
+    eprintln!("three more");
+    // The collector flaps.
+    [Reply::Accept, Reply::Http(401), Reply::Accept].into_iter().for_each(send);
+    assert_eq!(shop.shutdown().exported, 2);
 }
 
 #[test]

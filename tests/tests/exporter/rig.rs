@@ -61,7 +61,7 @@ pub(crate) fn ids(span: &tracing::Span) -> Link {
 pub(crate) struct Service {
     pub(crate) guard: Guard,
     pub(crate) clock: Clock,
-    dispatch: Dispatch,
+    pub(crate) dispatch: Dispatch,
 }
 
 impl Service {

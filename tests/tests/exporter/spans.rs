@@ -3,11 +3,15 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
+use opentelemetry::propagation::TextMapPropagator;
+use opentelemetry_sdk::propagation::TraceContextPropagator;
 use opentelemetry_sdk::trace::Sampler;
-use tracing::info_span;
-use waitchain::{Hold, Stamp, StampError, Wait};
+use tracing::{Instrument, info_span};
+use tracing_opentelemetry::OpenTelemetrySpanExt;
+use waitchain::sync::Mutex;
+use waitchain::{Hold, SpanContext, Stamp, StampError, Wait};
 use waitchain_otlp::{Protocol, extract, inject};
-use waitchain_tests::otlp::{Link, Received, Receiver, Signal, Span, Value};
+use waitchain_tests::otlp::{Context, Link, Received, Receiver, Signal, Span, Value};
 
 use crate::rig::{Clock, PROTOCOLS, START, Service, exporter, ids};
 
@@ -106,6 +110,7 @@ fn a_chain_is_nested_spans_in_the_waiters_trace() {
             assert_eq!((hop.start % 1000, hop.end % 1000), (0, 0));
             assert_eq!(hop.attributes["waitchain.hop"], index as i64 + 1);
             assert_eq!(hop.links, holders[index..=index]);
+            assert!(hop.link_contexts[0].is_remote && !hop.context.is_remote);
             assert_eq!(hop.attributes["waitchain.relay"] == true, index == 1);
             assert_eq!(hop.attributes["waitchain.is_culprit"] == true, index == 2);
             assert_eq!(hop.is_error, index == 2);
@@ -121,6 +126,7 @@ fn a_chain_is_nested_spans_in_the_waiters_trace() {
 
         let marker = got.named("blocked_waiter")[0];
         assert!(parent(marker) == Some(reindex) && marker.links_to(chain));
+        assert!(marker.context.is_remote && !marker.link_contexts[0].is_remote);
         assert_eq!((marker.start, marker.end), (hops[2].end, hops[2].end + 1));
         assert_eq!(marker.attributes["waitchain.waiter.operation"], "checkout");
         assert_eq!(marker.attributes["waitchain.waiter.wait_time"], 0.8);
@@ -134,6 +140,58 @@ fn an_unsampled_waiters_chain_is_a_trace_of_its_own() {
     assert!(chain.parent_id.is_none() && chain.trace_id != checkout.trace_id);
     assert_eq!(chain.links, [checkout]);
     assert_eq!((got.hops_under(chain).len(), got.spans.len()), (3, 4));
+}
+
+#[tokio::test]
+async fn spans_and_links_have_the_tracestate_of_their_own_trace() {
+    let (receiver, clock) = (Receiver::start(), Clock::default());
+    let exporter = exporter(&receiver, Protocol::HttpProtobuf).layer(clock.layer("shop"));
+    let shop = Service::on(&clock, exporter, Sampler::ParentBased(Box::new(Sampler::AlwaysOn)));
+    let _default = tracing::dispatcher::set_default(&shop.dispatch);
+    let continued = |span: tracing::Span, trace: u8, state: &str| {
+        let headers = HashMap::from([
+            ("traceparent".to_owned(), format!("00-{trace:032x}-{trace:016x}-01")),
+            ("tracestate".to_owned(), state.to_owned()),
+        ]);
+        span.set_parent(TraceContextPropagator::new().extract(&headers)).unwrap();
+        span
+    };
+    let (waiters, holders) = ("ot=th:8,vendor=a", "vendor=b");
+    let ledger = Mutex::new(());
+    let hold = async {
+        let _held = ledger.lock().await;
+        tokio::task::yield_now().await;
+        // The stall is reported from outside the waiter's span, and from the holder's slot.
+        clock.pass_ms(6000);
+        shop.guard.handle().step();
+    };
+    let wait = async { drop(ledger.lock().await) };
+    tokio::join!(
+        biased;
+        hold.instrument(continued(info_span!("reindex"), 1, holders)),
+        wait.instrument(continued(info_span!("checkout"), 2, waiters)),
+    );
+    assert_eq!(shop.shutdown().exported, 2);
+
+    let local = |state: &str| Context { trace_state: state.to_owned(), is_remote: false };
+    for report in receiver.spans().chunks(3) {
+        let [chain, hop, marker] = report else { panic!("{report:?}") };
+        assert_eq!([&chain.context, &hop.context], [&local(waiters); 2]);
+        assert_eq!((&hop.link_contexts[0], &marker.context), (&local(holders), &local(holders)));
+        assert_eq!(marker.link_contexts, [local(waiters)]);
+    }
+}
+
+#[test]
+fn a_span_context_that_the_user_gave_the_layer_is_kept() {
+    let (receiver, clock) = (Receiver::start(), Clock::default());
+    let layer = clock.layer("shop").span_context(|| Some(SpanContext::new([1; 16], [2; 8], true)));
+    let exporter = exporter(&receiver, Protocol::HttpProtobuf).layer(layer);
+    let shop = Service::on(&clock, exporter, Sampler::AlwaysOn);
+    shop.report("ledger");
+    shop.shutdown();
+    let theirs = Link { trace_id: "01".repeat(16), span_id: "02".repeat(8) };
+    assert_eq!(parent(&receiver.spans()[0]), Some(theirs));
 }
 
 #[test]
