@@ -23,6 +23,8 @@ pub(crate) const HOLDS: usize = 1 << 20;
 pub(crate) const NAMED_HOLDERS: usize = 16;
 /// Live holders of one resource that an application thread reads when it cancels a wait.
 pub(crate) const HOLDERS_READ_INLINE: usize = 64;
+/// Takings of forgotten permits that a semaphore remembers.
+pub(crate) const LOANS: usize = 64;
 /// Ended holds that a resource remembers for its waiters.
 pub(crate) const REMEMBERED_HOLDS: usize = 32;
 /// Ended waits remembered for one task.

@@ -9,7 +9,7 @@ use crate::base::party::{CallSite, Node, Party};
 use crate::base::time::{Nanos, duration, wall_time};
 use crate::clock::MatrixClock;
 use crate::trail::blame::Verdict;
-use crate::trail::{Kind, TrailHop};
+use crate::trail::{Kind, Standing, TrailHop};
 
 pub(crate) use waterfall::Readable;
 
@@ -74,7 +74,7 @@ pub struct Hop {
     pub offset: Duration,
     /// How long it lasts, clipped so that it lies within its parent.
     pub duration: Duration,
-    /// The part of `duration` in which the holder waited for nobody.
+    /// The part of `duration` in which the holder had the resource and waited for nobody.
     pub self_time: Duration,
     /// How long the holder had the resource in all, or has had it so far.
     pub held: Duration,
@@ -90,6 +90,15 @@ pub struct Hop {
     pub may_have_moved: bool,
     /// `holder` had nothing yet, but was ahead in the queue, as a writer is before later readers.
     pub queued: bool,
+    /// `holder` is a future that was granted the resource, and has not been polled since.
+    pub not_polled: bool,
+    /// How many owned guards `holder` took and passed on to other work. If any, the hop stands for
+    /// them all, `held` is the oldest's age, and `holder` is not to blame.
+    pub passed_on: usize,
+    /// `holder` held nothing: it is the work that last added permits or sent a message, and the wait
+    /// was for that. It is not to blame, and while the wait is open `held` is the time since it did.
+    pub refill: bool,
+    in_waiters_task: bool,
 }
 
 /// One cell of a wait's matrix: a chain of `depth` hops ended at `node`, at its logical `time`.
@@ -178,7 +187,7 @@ impl Chain {
     }
 
     /// The hop with the most own time. There is none in a convoy or a possible cycle, when that
-    /// hop's holder is unknown, or when the waiter itself was slow to resume.
+    /// hop's holder is unknown or held nothing, or when the waiter itself was slow to resume.
     pub fn culprit(&self) -> Option<&Hop> {
         self.hops.get(self.culprit?)
     }
@@ -229,7 +238,8 @@ impl Hop {
             relay: hop.kind == Kind::Relay,
             offset: duration(shown.start - chain_start),
             duration: duration(shown.len()),
-            self_time: duration(own_time),
+            // The rest of a convoy's time is its other holders'.
+            self_time: duration(own_time - (shown.len() - hop.hold.len())),
             held: duration(hop.held),
             holder_time: (hop.wall != 0).then(|| wall_time(hop.wall)),
             queue_length: hop.queue as usize,
@@ -237,6 +247,14 @@ impl Hop {
             still_held: hop.still_held,
             may_have_moved: hop.may_have_moved,
             queued: hop.queued,
+            not_polled: matches!(hop.standing, Standing::Unpolled | Standing::UnpolledWaiter),
+            passed_on: if let Standing::PassedOn(count) = hop.standing {
+                count as usize
+            } else {
+                0
+            },
+            refill: hop.standing == Standing::Refills,
+            in_waiters_task: hop.standing == Standing::InWaitersTask,
         }
     }
 }

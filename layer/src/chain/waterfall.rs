@@ -100,14 +100,34 @@ impl Chain {
         if self.root == index && self.hops.len() > 1 {
             notes.push("root".to_owned());
         }
+        if hop.refill {
+            notes.push(if hop.still_held {
+                format!("waiting for a refill, the last {} ago", Readable(hop.held))
+            } else {
+                "waited for a refill".to_owned()
+            });
+            return notes;
+        }
+        if hop.passed_on > 0 {
+            let site = hop.holder.call_site().map(|site| format!(" at {site}")).unwrap_or_default();
+            notes.push(format!(
+                "{} taken{site} and passed on, the oldest {} ago",
+                hop.passed_on,
+                Readable(hop.held)
+            ));
+            return notes;
+        }
         if hop.convoy && hop.queue_length > 1 {
             notes.push(format!("longest of {} holders in turn", hop.queue_length));
         } else if hop.queue_length > 1 && !hop.still_held && !hop.queued {
             notes.push(format!("{} went first", hop.queue_length));
         }
         if hop.still_held {
-            let (state, act) =
-                if hop.queued { ("queued ahead", "asked") } else { ("held", "taken") };
+            let (state, act) = match (hop.queued, hop.not_polled) {
+                (true, _) => ("queued ahead", "asked"),
+                (_, true) => ("granted to a future that is not polled,", "asked"),
+                _ => ("held", "taken"),
+            };
             let mut note = format!("{state} {} so far", Readable(hop.held));
             if let Some(site) = hop.holder.call_site() {
                 let _ = write!(note, ", {act} at {site}");
@@ -115,6 +135,11 @@ impl Chain {
             notes.push(note);
         } else if hop.queued {
             notes.push("queued ahead".to_owned());
+        } else if hop.not_polled {
+            notes.push("granted to a future that was not polled".to_owned());
+        }
+        if hop.in_waiters_task {
+            notes.push("by a guard of the waiting task, or its future that was granted it and is not polled".to_owned());
         }
         if hop.may_have_moved {
             notes.push("guard may have moved".to_owned());
@@ -125,7 +150,12 @@ impl Chain {
 
 fn label(hop: &Hop, indent: usize) -> String {
     let branch = if indent == 0 { String::new() } else { format!("{:1$}└ ", "", indent - 1) };
-    let mut label = format!("{branch}{} held by {}", hop.resource, hop.holder.service());
+    let verb = match (hop.refill, hop.passed_on) {
+        (true, _) => "refilled",
+        (_, 0) => "held",
+        _ => "passed on",
+    };
+    let mut label = format!("{branch}{} {verb} by {}", hop.resource, hop.holder.service());
     if hop.holder.span_name.is_some() || hop.holder.call_site.is_some() {
         let _ = write!(label, " ({})", hop.holder.operation());
     }

@@ -147,7 +147,7 @@ impl Reporter {
         tally: &Tally,
     ) {
         let service = self.process.node.service();
-        let has_culprit = !plain.is_convoy && !resumed_late(during, now);
+        let has_culprit = !plain.is_blameless && !resumed_late(during, now);
         let site = plain.site.map(|site| (site.file, site.line));
         let sample = Sample {
             outcome,

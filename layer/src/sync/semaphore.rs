@@ -138,8 +138,9 @@ impl Semaphore {
     /// # Panics
     ///
     /// If that makes more than [`MAX_PERMITS`](Self::MAX_PERMITS).
+    #[track_caller]
     pub fn add_permits(&self, n: usize) {
-        self.resource.add_capacity(n);
+        self.resource.add_permits(Ask::here(saturated(n)));
         self.inner.add_permits(n);
     }
 
@@ -182,7 +183,7 @@ struct Permits<S: Deref<Target = Semaphore>> {
 
 impl<S: Deref<Target = Semaphore> + Clone> Permits<S> {
     fn forget(mut self) {
-        self.semaphore.resource.remove_capacity(std::mem::take(&mut self.count));
+        self.semaphore.resource.forget(&mut self.claim, std::mem::take(&mut self.count));
     }
 
     #[track_caller]
@@ -231,7 +232,8 @@ impl<S: Deref<Target = Semaphore>> fmt::Debug for Permits<S> {
 
 macro_rules! permit {
     ($semaphore:ty) => {
-        /// Keeps these permits out of the semaphore for good.
+        /// Keeps these permits out of the semaphore. They count as this task's until it adds them
+        /// again, unless another refills the semaphore.
         pub fn forget(self) {
             self.0.forget();
         }

@@ -29,6 +29,7 @@ impl Trail {
     /// Judges a wait's trail with a matrix of `rows`. `None` if the chain ends in an idle receive.
     pub(crate) fn judge(mut self, rows: u16) -> Option<Verdict> {
         if self.hops.iter().any(|hop| hop.kind == Kind::Idle) {
+            self.own_unshared_receives();
             if self.is_mostly_idle() {
                 return None;
             }
@@ -44,7 +45,8 @@ impl Trail {
         let heaviest = self.heaviest(&own_times)?;
         let hop = &self.hops[heaviest];
         let convoy = hop.convoy || self.hops[0].convoy;
-        let culprit = (!convoy && hop.holder.node.is_some()).then_some(heaviest);
+        let culprit = (!convoy && hop.holder.node.is_some() && !hop.standing.is_blameless())
+            .then_some(heaviest);
         Some(Verdict { trail: self, own_times, root, culprit, convoy })
     }
 
@@ -61,6 +63,21 @@ impl Trail {
         candidates
             .max_by_key(|(_, hop)| (hop.handed_off > floor, hop.depth, hop.level, hop.handed_off))
             .map(|(index, _)| index)
+    }
+
+    /// Workers that share an inbox all lock it at one line, and have nothing to do while it is
+    /// empty. Any other receive keeps a waiter from its work, and its time is the holder's own.
+    fn own_unshared_receives(&mut self) {
+        let mut in_shared_inbox: Vec<bool> = Vec::with_capacity(self.hops.len());
+        for hop in &mut self.hops {
+            let is_shared = hop.parent.is_some_and(|parent| in_shared_inbox[parent]);
+            let is_one_line = hop.asked_at.is_some() && hop.asked_at == hop.holder.call_site;
+            in_shared_inbox.push(is_shared || hop.kind == Kind::Held && is_one_line);
+            if hop.kind == Kind::Idle && !is_shared {
+                hop.wait.start = hop.wait.end;
+                hop.hold = hop.wait;
+            }
+        }
     }
 
     /// Idle workers that take turns look like a convoy, so only the followed holds are weighed.

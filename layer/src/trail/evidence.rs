@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{Hidden, Kind, Trail};
+use super::{Hidden, Kind, Standing, Trail};
 use crate::base::name::Name;
 use crate::base::party::{LocalParty, LocalSite, Node, Party};
 use crate::base::time::{Interval, LONG_AGO, Nanos};
@@ -26,6 +26,7 @@ pub(crate) struct HoldEvidence {
     pub(crate) queued: bool,
     pub(crate) still_held: bool,
     pub(crate) may_have_moved: bool,
+    pub(crate) standing: Standing,
 }
 
 impl HoldEvidence {
@@ -124,7 +125,8 @@ impl Default for Releases {
 pub(crate) struct Plain {
     pub(crate) span_name: Option<&'static str>,
     pub(crate) site: Option<LocalSite>,
-    pub(crate) is_convoy: bool,
+    /// The holder is not to blame: it was one of a convoy, or only refilled.
+    pub(crate) is_blameless: bool,
 }
 
 impl Plain {
@@ -134,7 +136,8 @@ impl Plain {
         (longest.waits.is_empty() && longest.elsewhere.is_none()).then(|| Self {
             span_name: longest.holder.span_name,
             site: longest.holder.site,
-            is_convoy: releases.previous > window.start && longest.is_under_half_of(window),
+            is_blameless: longest.standing.is_blameless()
+                || releases.previous > window.start && longest.is_under_half_of(window),
         })
     }
 }

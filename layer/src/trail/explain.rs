@@ -1,5 +1,7 @@
 //! Clips evidence to one wait.
 
+use std::sync::Arc;
+
 use super::evidence::{Cause, HoldEvidence, Turns, WaitEvidence, WaitId};
 use super::own_time::union;
 use super::{Hidden, Kind, Trail, TrailHop};
@@ -35,7 +37,12 @@ impl Here<'_> {
             ..TrailHop::default()
         };
         explainer.add_hold(hold, hop, LONG_AGO);
-        explainer.finish()
+        let mut trail = explainer.finish();
+        // The waiter would take any name that it is sent for a holder's.
+        for hop in trail.hops.iter_mut().filter(|hop| hop.standing.is_blameless()) {
+            hop.holder = Party::default();
+        }
+        trail
     }
 
     /// Replaces evidence that has grown too large by a trail of its most telling hops.
@@ -175,9 +182,13 @@ impl<'a> Explainer<'a> {
             still_held: hold.still_held,
             may_have_moved: hold.may_have_moved,
             queued: hold.queued,
+            standing: hold.standing,
             ..hop
         });
-        for wait in hold.waits.iter().filter(|wait| wait.during.end > floor) {
+        // A hold that is told of from outside may be let go after its holder's next wait has begun.
+        let overlaps =
+            |wait: &&Arc<WaitEvidence>| wait.during.end > floor && wait.during.start <= bounds.end;
+        for wait in hold.waits.iter().filter(overlaps) {
             // A wait that gave up in a cycle saw the waits above it, which do not explain themselves.
             if wait.id.is_none_or(|id| !self.path.contains(&id)) {
                 self.add_wait(wait, above);

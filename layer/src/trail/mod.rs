@@ -27,6 +27,35 @@ pub(crate) enum Kind {
     Idle,
 }
 
+/// How the party of a hop stands to the resource. A stamp has no room for it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Standing {
+    #[default]
+    Holds,
+    /// It holds, and the wait for it is its own task's.
+    InWaitersTask,
+    /// Its future was granted the resource, and has not been polled since.
+    Unpolled,
+    /// The same, of the waiter's own future.
+    UnpolledWaiter,
+    /// It took so many owned guards, and passed them on to work that is not known.
+    PassedOn(u32),
+    /// It adds what is waited for, and held none of it.
+    Refills,
+}
+
+impl Standing {
+    /// Whether the party must not be blamed for the hop's time.
+    pub(crate) fn is_blameless(self) -> bool {
+        matches!(self, Self::UnpolledWaiter | Self::PassedOn(_) | Self::Refills)
+    }
+
+    /// The standing of `count` such holders together.
+    pub(crate) fn times(self, count: u32) -> Self {
+        if matches!(self, Self::PassedOn(_)) { Self::PassedOn(count) } else { self }
+    }
+}
+
 /// One hop: a wait, and the hold that it is followed into.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct TrailHop {
@@ -58,6 +87,7 @@ pub(crate) struct TrailHop {
     pub(crate) still_held: bool,
     pub(crate) may_have_moved: bool,
     pub(crate) queued: bool,
+    pub(crate) standing: Standing,
 }
 
 impl TrailHop {

@@ -7,7 +7,7 @@ use rustc_hash::FxHashMap;
 
 use crate::base::time::Nanos;
 use crate::track::waits::open::OpenWait;
-use crate::track::walk::{Blockers, View, Walk};
+use crate::track::walk::{Blockers, LiveHolder, View, Walk};
 
 /// Stuck waits that all lead to each other: one cycle, or several that share a wait.
 pub(super) type Knot = Vec<Arc<OpenWait>>;
@@ -18,7 +18,7 @@ pub(super) struct Knots {
     pub(super) all: Vec<Knot>,
     /// Neither they nor anything that they are stuck on has changed lately.
     pub(super) lasting: Vec<Knot>,
-    /// They rest neither on an owned guard nor on a cycle inside one task.
+    /// They rest on no owned guard, unpolled future or cycle inside one task.
     pub(super) certain: Vec<Knot>,
 }
 
@@ -30,7 +30,7 @@ enum Subject {
     /// Stuck if any of its waits is, as in a `join!`. A `select!` looks the same, and may yet break
     /// the cycle as a timeout may.
     Holder {
-        may_have_moved: bool,
+        is_certain: bool,
     },
 }
 
@@ -70,7 +70,7 @@ pub(super) fn knots(walk: &mut Walk<'_>, waits: &[Arc<OpenWait>], settled_by: Na
     }
     stuck.free(|vertex| vertex.since > settled_by);
     let lasting = stuck.knots();
-    stuck.free(|vertex| matches!(vertex.subject, Subject::Holder { may_have_moved: true }));
+    stuck.free(|vertex| matches!(vertex.subject, Subject::Holder { is_certain: false }));
     stuck.free_cycles_in_one_task();
     Knots { all, lasting, certain: stuck.knots() }
 }
@@ -96,6 +96,17 @@ impl Graph {
         self.vertices[blocker].blocks.push(blocked);
     }
 
+    fn holder(&mut self, holder: &LiveHolder, walk: &Walk<'_>) -> usize {
+        let vertex = self.add(Subject::Holder { is_certain: holder.is_certain() }, holder.since);
+        let waits = &walk.work_of(holder).waits;
+        self.vertices[vertex].can_move = waits.is_empty();
+        for wait in waits {
+            let wait = self.wait(wait);
+            self.block(vertex, wait);
+        }
+        vertex
+    }
+
     fn connect(&mut self, index: usize, walk: &mut Walk<'_>) {
         match &self.vertices[index].subject {
             Subject::Wait(wait) => {
@@ -105,7 +116,10 @@ impl Graph {
                         self.shared(address, Subject::Holders(view), since)
                     }
                     Blockers::Waiter(ahead, _) => self.wait(&ahead),
-                    Blockers::Nobody => return self.vertices[index].can_move = true,
+                    Blockers::Granted(view, own) => self.holder(&view.holders[own], walk),
+                    Blockers::Refill(_) | Blockers::Nobody => {
+                        return self.vertices[index].can_move = true;
+                    }
                 };
                 self.block(index, blocker);
             }
@@ -113,15 +127,12 @@ impl Graph {
                 let view = Rc::clone(view);
                 self.vertices[index].can_move = view.has_room || !view.is_whole;
                 for holder in &view.holders {
-                    let subject = Subject::Holder { may_have_moved: holder.record.movable };
-                    let vertex = self.add(subject, holder.record.since);
+                    // An unpolled future is still a wait, which the cycle's report then covers.
+                    let vertex = match holder.unpolled_wait() {
+                        Some(wait) => self.wait(wait),
+                        None => self.holder(holder, walk),
+                    };
                     self.block(index, vertex);
-                    let waits = &walk.work_of(holder).waits;
-                    self.vertices[vertex].can_move = waits.is_empty();
-                    for wait in waits {
-                        let wait = self.wait(wait);
-                        self.block(vertex, wait);
-                    }
                 }
             }
             Subject::Holder { .. } => {}

@@ -12,6 +12,7 @@ use crate::track::engine::Engine;
 use crate::track::waits::open::{OpenWait, Target};
 use crate::track::walk::{Blockers, Walk};
 use crate::track::work::elsewhere;
+use crate::trail::Standing;
 
 /// The waits that are open in this process, for a debug route. It displays as text.
 ///
@@ -52,6 +53,12 @@ pub struct Blocker {
     pub queued: bool,
     /// It took an owned guard, which may have moved to other work since.
     pub may_have_moved: bool,
+    /// As [`Hop::not_polled`](crate::Hop::not_polled).
+    pub not_polled: bool,
+    /// As [`Hop::passed_on`](crate::Hop::passed_on).
+    pub passed_on: usize,
+    /// As [`Hop::refill`](crate::Hop::refill).
+    pub refill: bool,
 }
 
 impl Snapshot {
@@ -69,21 +76,36 @@ impl Snapshot {
             held: duration(now - since),
             queued: false,
             may_have_moved: false,
+            not_polled: false,
+            passed_on: 0,
+            refill: false,
         };
         let mut describe = |wait: &OpenWait| LiveWait {
             resource: wait.resource().into(),
             waiter: party_of(wait.work.task, &wait.party),
             waited: duration(now - wait.start),
             blockers: match (walk.blockers(wait), &wait.target) {
-                (Blockers::Holders(view), _) => (view.holders.iter().take(limits::NAMED_HOLDERS))
-                    .map(|holder| Blocker {
-                        may_have_moved: holder.record.movable,
-                        ..blocker(
-                            party_of(holder.record.task, &walk.work_of(holder).party),
-                            holder.record.since,
-                        )
+                (Blockers::Holders(view), _) => (walk.named(&view))
+                    .map(|(holder, count)| {
+                        let work = walk.work_of(holder);
+                        let is_passed_on = matches!(work.standing, Standing::PassedOn(_));
+                        Blocker {
+                            may_have_moved: holder.movable,
+                            not_polled: holder.unpolled_wait().is_some(),
+                            passed_on: if is_passed_on { count as usize } else { 0 },
+                            ..blocker(party_of(work.owner.task, &work.party), holder.since)
+                        }
                     })
                     .collect(),
+                (Blockers::Granted(view, index), _) => {
+                    vec![Blocker {
+                        not_polled: true,
+                        ..blocker(wait.party.in_process(node), view.holders[index].since)
+                    }]
+                }
+                (Blockers::Refill(refill), _) => {
+                    vec![Blocker { refill: true, ..blocker(refill.by.in_process(node), refill.at) }]
+                }
                 (Blockers::Waiter(ahead, since), _) => {
                     vec![Blocker { queued: true, ..blocker(ahead.party.in_process(node), since) }]
                 }
@@ -118,6 +140,9 @@ impl Snapshot {
                 "held_ms": millis(blocker.held),
                 "queued": blocker.queued,
                 "may_have_moved": blocker.may_have_moved,
+                "not_polled": blocker.not_polled,
+                "passed_on": blocker.passed_on,
+                "refill": blocker.refill,
             })
         };
         let wait = |wait: &LiveWait| {
@@ -150,14 +175,25 @@ impl Display for Snapshot {
                 writeln!(f, "  holder unknown")?;
             }
             for blocker in &wait.blockers {
-                let relation = if blocker.queued { "queued behind" } else { "held by" };
-                let doubt = if blocker.may_have_moved { " (guard may have moved)" } else { "" };
-                writeln!(
-                    f,
-                    "  {relation} {} for {}{doubt}",
-                    Located(&blocker.party),
-                    Readable(blocker.held)
-                )?;
+                let (party, time) = (Located(&blocker.party), Readable(blocker.held));
+                match *blocker {
+                    Blocker { refill: true, .. } => {
+                        writeln!(f, "  last refilled by {party}, {time} ago")
+                    }
+                    Blocker { passed_on: count @ 1.., .. } => {
+                        writeln!(f, "  {count} passed on by {party}, the oldest {time} ago")
+                    }
+                    Blocker { not_polled: true, .. } => {
+                        writeln!(f, "  granted to {party} {time} ago, and not polled")
+                    }
+                    Blocker { queued: true, .. } => {
+                        writeln!(f, "  queued behind {party} for {time}")
+                    }
+                    Blocker { may_have_moved: true, .. } => {
+                        writeln!(f, "  held by {party} for {time} (guard may have moved)")
+                    }
+                    _ => writeln!(f, "  held by {party} for {time}"),
+                }?;
             }
         }
         if self.omitted > 0 {

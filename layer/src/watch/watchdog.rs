@@ -18,7 +18,7 @@ pub(crate) fn scan(engine: &Engine) {
     let now = engine.timer.now();
     let stall_after = engine.reporter.policy.stall_after;
     let mut overdue = engine.waits.open_since(now - stall_after);
-    overdue.retain(|wait| wait.is_reportable());
+    overdue.retain(|wait| wait.is_reportable() && !wait.was_refilled_after(now - stall_after));
     let mut scan = Scan { engine, now, walk: Walk::new(engine, now, usize::MAX) };
 
     let knots = knots(&mut scan.walk, &overdue, now - stall_after);
@@ -90,7 +90,7 @@ impl Scan<'_> {
         covered: &[Arc<OpenWait>],
     ) {
         let reporter = &self.engine.reporter;
-        let evidence = self.walk.evidence(wait);
+        let evidence = self.walk.evidence_of_stall(wait);
         if wait.has_ended() {
             return;
         }

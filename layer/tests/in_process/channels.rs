@@ -123,3 +123,25 @@ async fn a_receiver_is_a_stream() {
         ["writer"]
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_holder_that_reads_a_hanging_stream_is_named_to_those_who_ask_at_other_lines() {
+    let app = Process::start();
+    let session = mutex("session");
+    task!("turn" at 0, [session], {
+        let _session = session.lock().await; // @turn
+        let (_upstream, mut events) = mpsc::channel::<u8>(8);
+        while events.recv().await.is_some() {}
+    });
+    task!("cleanup" at 100, [session], {
+        let asked = session.lock(); // @cleanup
+        assert!(tokio::time::timeout(crate::harness::ms(1500), asked).await.is_err());
+    });
+    task!("next_message" at 100, [session], { drop(session.lock().await) }); // @next
+    expect![[r#"
+        app (cleanup) waited 1.50 s for session at @cleanup: cancelled, length 1
+          session held by app (turn)  ████████████████████   1.50 s own  ← culprit, held 1.60 s so far, taken at @turn
+        app (next_message) has waited 5.40 s for session at @next: stalled, length 1
+          session held by app (turn)  ████████████████████   5.40 s own  ← culprit, held 5.50 s so far, taken at @turn
+    "#]].assert_eq(&app.reports(8000).await);
+}

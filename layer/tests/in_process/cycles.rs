@@ -183,9 +183,8 @@ async fn an_accept_loop_that_has_given_its_permits_away_is_not_deadlocked() {
         }
     });
     expect![[r#"
-        app (accept) has waited 5.00 s for connections at @accept: stalled, length 1, possible cycle
-          connections held by app (accept)  ████████████████████   5.00 s own  held 5.00 s so far, taken at @accept, guard may have moved
-          connections held by app (accept)  ████████████████████   5.00 s own  root, held 5.00 s so far, taken at @accept, guard may have moved
+        app (accept) has waited 5.00 s for connections at @accept: stalled, length 1
+          connections passed on by app (accept)  ████████████████████   5.00 s own  2 taken at @accept and passed on, the oldest 5.00 s ago
         app (accept) waited 8.00 s for connections: granted, length 1
           connections held by app (serve)  ████████████████████   8.00 s own  ← culprit
     "#]].assert_eq(&app.reports(20_000).await);
@@ -245,7 +244,7 @@ async fn a_cycle_inside_one_task_is_only_possible() {
     });
     expect![[r#"
         app (twice) has waited 5.00 s for state at @second: stalled, length 1, possible cycle
-          state held by app (twice)  ████████████████████   5.00 s own  held 5.00 s so far, taken at @first
+          state held by app (twice)  ████████████████████   5.00 s own  held 5.00 s so far, taken at @first, by a guard of the waiting task, or its future that was granted it and is not polled
     "#]].assert_eq(&app.reports(20_000).await);
 }
 

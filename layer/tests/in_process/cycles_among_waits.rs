@@ -79,9 +79,9 @@ async fn a_pool_whose_every_holder_wants_a_second_connection_is_a_deadlock() {
     expect![[r#"
         app (request) has waited 5.39 s for pool at @second: deadlock, length 2
           pool held by app (request)    ░░░░░░░░░░░░░░░░░░░░     0 µs own  held 5.50 s so far, taken at @first
-          └ pool held by app (request)  ████████████████████   5.39 s own  held 5.50 s so far, taken at @first
+          └ pool held by app (request)  ████████████████████   5.39 s own  held 5.50 s so far, taken at @first, by a guard of the waiting task, or its future that was granted it and is not polled
           └ pool held by app (request)  ████████████████████   5.39 s own  ← culprit, root, held 5.49 s so far, taken at @first
-          pool held by app (request)    ████████████████████   5.39 s own  held 5.49 s so far, taken at @first
+          pool held by app (request)    ████████████████████   5.39 s own  held 5.49 s so far, taken at @first, by a guard of the waiting task, or its future that was granted it and is not polled
     "#]].assert_eq(&app.reports(20_000).await);
 }
 

@@ -123,9 +123,9 @@ async fn many_short_holds_are_a_convoy_with_few_reports() {
     assert_eq!(chains.len(), 11);
     expect![[r#"
         app (increment) waited 100 ms for counter: granted, length 1, convoy
-          counter held by app (increment)  ████████████████████   100 ms own  longest of 100 holders in turn
+          counter held by app (increment)  ████████████████████     1 ms own  longest of 100 holders in turn
         app (increment) waited 1.10 s for counter: granted, length 1, convoy (990 more like it skipped)
-          counter held by app (increment)  ████████████████████   1.10 s own  longest of 1100 holders in turn
+          counter held by app (increment)  ████████████████████     1 ms own  longest of 1100 holders in turn
     "#]].assert_eq(&show([&chains[0], &chains[10]]));
     assert_eq!(app.handle.counters().dropped(DropCause::RateLimited), 1900 - 11);
     assert_eq!(app.handle.metrics().chains.iter().map(|kind| kind.count).sum::<u64>(), 1999);
@@ -141,7 +141,7 @@ async fn the_500th_waiter_still_names_a_slow_first_holder() {
         app (increment) waited 1.50 s for counter: granted, length 1
           counter held by app (first)  █████████████          1.00 s own  ← culprit, 500 went first
         app (increment) waited 3.00 s for counter: granted, length 1, convoy
-          counter held by app (first)  ████████████████████   3.00 s own  longest of 1999 holders in turn
+          counter held by app (first)  ████████████████████   1.00 s own  longest of 1999 holders in turn
     "#]]
     .assert_eq(&show([&chains[499], &chains[1998]]));
 }
@@ -304,9 +304,9 @@ async fn a_waiter_that_is_granted_the_lock_but_never_polled_is_the_blocker() {
     });
     expect![[r#"
         app (forgetful) has waited 5.49 s for state at @abandoned: stalled, length 1
-          state held by app (brief)  █                      190 ms own
+          state held by app (forgetful)   ███████████████████   5.30 s own  granted to a future that is not polled, 5.30 s so far, asked at @abandoned
         app (victim) has waited 5.40 s for state at @victim: stalled, length 1
-          state held by app (forgetful)  ████████████████████   5.30 s own  ← culprit, queued ahead 5.30 s so far, asked at @abandoned
+          state held by app (forgetful)  ████████████████████   5.30 s own  ← culprit, granted to a future that is not polled, 5.30 s so far, asked at @abandoned
     "#]].assert_eq(&app.reports(6000).await);
 }
 

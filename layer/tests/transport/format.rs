@@ -107,10 +107,10 @@ fn every_field_is_read() {
     assert_eq!(
         hops(&chain),
         [
-            ("shop", [0, 1000, 220]),
+            ("shop", [0, 1000, 230]),
             ("stock", [150, 700, 100]),
             ("stock", [250, 500, 500]),
-            ("unknown", [860, 30, 30])
+            ("unknown", [860, 30, 10])
         ]
     );
     let places: Vec<_> = (chain.hops.iter())

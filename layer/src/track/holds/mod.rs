@@ -1,6 +1,7 @@
 //! Who holds what.
 
 pub(crate) mod ended;
+pub(crate) mod loans;
 pub(crate) mod marks;
 pub(crate) mod record;
 pub(crate) mod slot;

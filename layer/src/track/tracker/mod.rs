@@ -1,6 +1,7 @@
 //! The one mechanism under every lock, channel and task wrapper.
 
 pub(crate) mod acquire;
+mod capacity;
 pub(crate) mod claim;
 pub(crate) mod wait_guard;
 
@@ -13,7 +14,7 @@ use crate::base::atomic::Ordering::{self, Relaxed, SeqCst};
 use crate::base::atomic::{AtomicBool, AtomicU32};
 use crate::base::name::{Name, static_name};
 use crate::base::party::{LocalParty, LocalSite};
-use crate::base::time::{LONG_AGO, Nanos};
+use crate::base::time::Nanos;
 use crate::report::counters::DropCause;
 use crate::track::engine::Engine;
 use crate::track::holds::record::HoldRecord;
@@ -241,7 +242,7 @@ impl Tracker {
         self.vacate(claim);
     }
 
-    /// Ends a hold with no hand-off, as when its permits are forgotten or merged into another's.
+    /// Ends a hold with no hand-off, as when its permits are merged into another's.
     pub(crate) fn vacate(&self, claim: &mut Claim) {
         if let Some(slot) = claim.0.take() {
             self.unlist(slot);
@@ -281,13 +282,7 @@ impl Tracker {
         if let Some(queue) = self.queue_with_waiters() {
             queue.hand_off(this_thread::with_engine(|engine, running| {
                 let party = running.party(engine.span_ids, ask.origin());
-                Some(Release {
-                    owner: running.owner(),
-                    party,
-                    permits: 1,
-                    since: LONG_AGO,
-                    asked: LONG_AGO,
-                })
+                Some(Release::unheld(running.owner(), party))
             }));
         }
     }
@@ -318,30 +313,10 @@ impl Tracker {
         self.queue_with_waiters().is_some()
     }
 
-    /// Notes permits that were added to a semaphore. Call it before adding them.
-    pub(crate) fn add_capacity(&self, permits: usize) {
-        self.change_capacity(|capacity| capacity.saturating_add(saturated(permits)));
-        if let Some(queue) = self.queue_with_waiters().filter(|_| permits > 0) {
-            queue.hand_off(None);
-        }
-    }
-
-    /// Notes permits that a semaphore has forgotten.
-    pub(crate) fn remove_capacity(&self, permits: usize) {
-        self.change_capacity(|capacity| capacity.saturating_sub(saturated(permits)));
-    }
-
     /// The permits that there are in all, held or not.
     #[inline]
     pub(crate) fn capacity(&self) -> u32 {
         self.capacity.load(Relaxed)
-    }
-
-    pub(crate) fn change_capacity(&self, change: impl Fn(u32) -> u32) {
-        let _ = self.capacity.fetch_update(SeqCst, SeqCst, |capacity| Some(change(capacity)));
-        if let Some(queue) = self.queue.get() {
-            queue.state.lock().capacity = self.capacity.load(SeqCst) as usize;
-        }
     }
 
     /// Makes a filled slot known to waiters.

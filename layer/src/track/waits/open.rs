@@ -139,6 +139,12 @@ impl OpenWait {
             && !self.place().is_some_and(|place| place.queue.muted)
     }
 
+    /// Whether it is in the queue of a token bucket that has been refilled after `time`.
+    pub(crate) fn was_refilled_after(&self, time: Nanos) -> bool {
+        let refill = self.place().and_then(|place| place.queue.state.lock().loans.refill);
+        refill.is_some_and(|refill| refill.at > time)
+    }
+
     /// Calls `f` with the totals that the wait counts towards.
     #[inline]
     pub(crate) fn with_tally<R>(&self, reporter: &Reporter, f: impl FnOnce(&Tally) -> R) -> R {
@@ -168,5 +174,10 @@ impl Waiter for OpenWait {
     #[inline]
     fn start(&self) -> Nanos {
         self.start
+    }
+
+    #[inline]
+    fn place(&self) -> Option<&Place> {
+        self.place()
     }
 }

@@ -9,7 +9,7 @@ use std::sync::{Arc, OnceLock};
 use super::ticket_line::TicketLine;
 use crate::base::Mutex;
 use crate::base::atomic::Ordering::{Relaxed, SeqCst};
-use crate::base::atomic::{AtomicBool, AtomicUsize};
+use crate::base::atomic::{AtomicBool, AtomicI64, AtomicUsize};
 use crate::base::limits;
 use crate::base::name::Name;
 use crate::base::party::LocalParty;
@@ -17,11 +17,12 @@ use crate::base::time::{Interval, LONG_AGO, Nanos};
 use crate::report::Reporter;
 use crate::report::tally::Tally;
 use crate::track::holds::ended::EndedHolds;
+use crate::track::holds::loans::Loans;
 use crate::track::holds::record::HoldRecord;
 use crate::track::holds::slot::Lease;
 use crate::track::work::identity::Owner;
-use crate::trail::Kind;
 use crate::trail::evidence::{HoldEvidence, Plain, Releases, Turns, WaitEvidence};
+use crate::trail::{Kind, Standing};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Shape {
@@ -55,8 +56,10 @@ pub(crate) trait Ledger: Send + Sync {
 }
 
 /// What a queue needs of a wait in it.
-pub(crate) trait Waiter {
+pub(crate) trait Waiter: Sized {
     fn start(&self) -> Nanos;
+
+    fn place(&self) -> Option<&Place<Self>>;
 }
 
 /// A place in a local resource's queue.
@@ -66,6 +69,15 @@ pub(crate) struct Place<W> {
     pub(crate) permits: u32,
     /// How many holds on the resource had ended when the wait began.
     pub(crate) releases_before: u64,
+    /// See [`granted_at`](Self::granted_at).
+    granted_at: AtomicI64,
+}
+
+impl<W> Place<W> {
+    /// When the hand-off came that should have let this waiter in, where there can be later ones.
+    pub(crate) fn granted_at(&self) -> Option<Nanos> {
+        Some(self.granted_at.load(Relaxed)).filter(|&at| at != LONG_AGO)
+    }
 }
 
 pub(crate) struct Queue<W> {
@@ -104,6 +116,7 @@ pub(crate) struct State<W> {
     receiver: Option<(u64, Nanos)>,
     /// Senders for whom a receive has made room, and who have not yet resumed.
     pub(crate) granted: usize,
+    pub(crate) loans: Loans,
 }
 
 /// A hold as it ends.
@@ -113,11 +126,25 @@ pub(crate) struct Release {
     pub(crate) permits: u32,
     pub(crate) since: Nanos,
     pub(crate) asked: Nanos,
+    pub(crate) standing: Standing,
 }
 
 impl Release {
     pub(crate) fn of(holder: &HoldRecord, (owner, party): (Owner, LocalParty)) -> Self {
-        Self { owner, party, permits: holder.permits, since: holder.since, asked: holder.asked }
+        let HoldRecord { permits, since, asked, .. } = *holder;
+        Self { owner, party, permits, since, asked, standing: Standing::Holds }
+    }
+
+    /// Of work that passes on what it was not seen to take.
+    pub(crate) fn unheld(owner: Owner, party: LocalParty) -> Self {
+        Self {
+            owner,
+            party,
+            permits: 1,
+            since: LONG_AGO,
+            asked: LONG_AGO,
+            standing: Standing::Holds,
+        }
     }
 }
 
@@ -184,6 +211,7 @@ impl<W: Waiter> Queue<W> {
             ticket,
             permits,
             releases_before: state.release_count,
+            granted_at: AtomicI64::new(LONG_AGO),
         }));
         state.waiters.join(ticket, Arc::clone(&wait));
         if permits > 1 {
@@ -225,6 +253,9 @@ impl<W: Waiter> Queue<W> {
         let previous = state.releases.last;
         state.releases = Releases { last: now, previous };
         let Some(mut release) = release else { return };
+        if self.shape == Shape::Permits && state.capacity > 1 {
+            state.note_grants(release.permits, now);
+        }
 
         if self.shape == Shape::Channel {
             // One receiver's turns are one hold, or a slow receiver would pass for a convoy.
@@ -235,9 +266,16 @@ impl<W: Waiter> Queue<W> {
         let during = Interval::new(release.since.max(oldest_start), now);
         let held =
             if release.since == LONG_AGO { during.len() } else { (now - release.since).max(0) };
-        let mut hold =
-            HoldEvidence { holder: release.party, during, held, ..HoldEvidence::default() };
-        ledger.fill(release.owner, &mut hold);
+        let mut hold = HoldEvidence {
+            holder: release.party,
+            during,
+            held,
+            standing: release.standing,
+            ..HoldEvidence::default()
+        };
+        if release.standing != Standing::Refills {
+            ledger.fill(release.owner, &mut hold);
+        }
         if release.permits > 1
             && let Some(queued) = state.barriers.granted(release.asked, release.since)
         {
@@ -270,6 +308,7 @@ impl<W: Waiter> State<W> {
             logical_time: 0,
             receiver: None,
             granted: 0,
+            loans: Loans::default(),
         }
     }
 
@@ -281,6 +320,18 @@ impl<W: Waiter> State<W> {
             self.make_room_for_holders();
         }
         self.holders.push(lease);
+    }
+
+    /// Notes the first narrow waiters that `permits` let in.
+    fn note_grants(&self, permits: u32, now: Nanos) {
+        let narrow = self
+            .waiters
+            .iter()
+            .take(limits::NAMED_HOLDERS)
+            .map_while(|wait| wait.place().filter(|place| place.permits == 1));
+        for place in narrow.filter(|place| place.granted_at().is_none()).take(permits as usize) {
+            place.granted_at.store(now, Relaxed);
+        }
     }
 
     /// Whether a holder has ever been listed.

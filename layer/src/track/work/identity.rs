@@ -53,3 +53,10 @@ pub(crate) fn current_task() -> Option<u64> {
     tokio::task::try_id()?.hash(&mut number);
     Some(number.finish())
 }
+
+/// The first of the ids that stand for threads, which lie above any task's.
+pub(crate) const FIRST_THREAD: u64 = 1 << 63;
+
+pub(crate) fn is_task(id: u64) -> bool {
+    id < FIRST_THREAD
+}

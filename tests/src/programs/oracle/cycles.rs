@@ -52,8 +52,13 @@ impl Oracle<'_> {
         let requests = &self.log.requests;
         let is_open = |&id: &RequestId| requests[id].waits_at(now);
         let open_under = |span| self.log.requests_under(span).filter(is_open).collect();
-        let of_hold =
-            |hold| if trusted(hold) { open_under(self.keeper(hold, now)) } else { Vec::new() };
+        let of_hold = |hold| {
+            if trusted(hold) && !self.is_passed_on(hold, now) {
+                open_under(self.keeper(hold, now))
+            } else {
+                Vec::new()
+            }
+        };
         let parties = |wait: RequestId| match requests[wait].target {
             Target::Lock { .. } => Some(match self.obstacle(wait, now)? {
                 Obstacle::Holders(holders) => holders.into_iter().map(of_hold).collect(),

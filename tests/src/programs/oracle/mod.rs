@@ -3,8 +3,8 @@
 pub(crate) mod chains;
 pub(crate) mod cycles;
 
-use super::log::{Log, Moment, RequestId, SpanId, Target};
-use super::program::Relay;
+use super::log::{Log, Moment, Request, RequestId, SpanId, Target};
+use super::program::{Guard, Relay, Resource};
 
 /// How much the oracle makes use of.
 #[derive(Clone, Copy, PartialEq)]
@@ -53,6 +53,23 @@ impl Oracle<'_> {
         }
         let open = self.log.lineage(request.asker).find(|&span| self.log.is_open(span, now));
         open.unwrap_or(self.log.task(request.asker))
+    }
+
+    /// Whether an owned guard counts as passed on, as its taker asks again at the same line.
+    fn is_passed_on(self, hold: RequestId, now: Moment) -> bool {
+        let (requests, taken) = (&self.log.requests, &self.log.requests[hold]);
+        let Some(resource) = taken.target.resource().filter(|_| taken.may_move()) else {
+            return false;
+        };
+        let is_semaphore = matches!(self.log.resources[resource], Resource::Semaphore { .. });
+        let asks_again = |request: &Request| {
+            request.waits_at(now)
+                && request.asker == taken.asker
+                && matches!(request.target, Target::Lock { guard: Guard::Owned { .. }, .. })
+                && (is_semaphore || request.permits() == taken.permits())
+        };
+        self.sight == Sight::Declared
+            && self.log.requests_for(resource).any(|id| asks_again(&requests[id]))
     }
 
     /// The one work that a channel or a relay is waiting for, if that is known.

@@ -1,0 +1,156 @@
+//! One that has a resource right now: who it is, and what it waits for.
+
+use std::cell::OnceCell;
+use std::sync::Arc;
+
+use crate::base::party::LocalParty;
+use crate::base::time::Nanos;
+use crate::track::engine::Engine;
+use crate::track::holds::record::HoldRecord;
+use crate::track::waits::open::{OpenWait, Queue, Target};
+use crate::track::waits::queue::Shape;
+use crate::track::work::identity::{Owner, is_task};
+use crate::trail::Standing;
+
+pub(crate) struct LiveHolder {
+    pub(crate) permits: u32,
+    pub(crate) movable: bool,
+    pub(crate) since: Nanos,
+    pub(super) asked: Nanos,
+    pub(super) order: Nanos,
+    source: Source,
+    /// The address of the resource's queue.
+    queue: usize,
+    work: OnceCell<HolderWork>,
+}
+
+enum Source {
+    Guard(HoldRecord),
+    /// Permits that were forgotten, and may yet be added again.
+    Loan(HoldRecord),
+    /// A waiter that has been granted the resource, and not polled since.
+    Grant(Arc<OpenWait>),
+}
+
+pub(crate) struct HolderWork {
+    pub(crate) owner: Owner,
+    pub(crate) party: LocalParty,
+    pub(crate) waits: Vec<Arc<OpenWait>>,
+    pub(crate) standing: Standing,
+    /// It forgot its permits, and has finished.
+    pub(super) is_gone: bool,
+}
+
+impl LiveHolder {
+    pub(super) fn of_guard(queue: &Queue, record: HoldRecord) -> Self {
+        let HoldRecord { permits, movable, since, asked, order, .. } = record;
+        let (source, queue) = (Source::Guard(record), std::ptr::from_ref(queue).addr());
+        Self { permits, movable, since, asked, order, source, queue, work: OnceCell::new() }
+    }
+
+    pub(super) fn of_loan(queue: &Queue, record: HoldRecord) -> Self {
+        Self { movable: true, source: Source::Loan(record), ..Self::of_guard(queue, record) }
+    }
+
+    pub(super) fn of_grant(wait: Arc<OpenWait>, permits: u32, since: Nanos) -> Self {
+        let (asked, order, work) = (since, wait.order, OnceCell::new());
+        Self {
+            permits,
+            movable: false,
+            since,
+            asked,
+            order,
+            source: Source::Grant(wait),
+            queue: 0,
+            work,
+        }
+    }
+
+    /// The wait that it still is, if it has not been polled since its grant.
+    pub(crate) fn unpolled_wait(&self) -> Option<&Arc<OpenWait>> {
+        match &self.source {
+            Source::Grant(wait) => Some(wait),
+            _ => None,
+        }
+    }
+
+    /// Whether it surely cannot let go before its waits end.
+    pub(crate) fn is_certain(&self) -> bool {
+        !self.movable && self.unpolled_wait().is_none()
+    }
+
+    pub(super) fn work(&self, engine: &Engine) -> &HolderWork {
+        self.work.get_or_init(|| match &self.source {
+            Source::Guard(record) | Source::Loan(record) => self.work_of_taker(engine, record),
+            Source::Grant(wait) => work_of_unpolled(engine, wait),
+        })
+    }
+
+    fn work_of_taker(&self, engine: &Engine, record: &HoldRecord) -> HolderWork {
+        let (owner, party) = engine.live_owner(record);
+        let is_gone =
+            matches!(self.source, Source::Loan(_)) && owner.span == 0 && record.scope.spans[0] != 0;
+        let mut waits = engine.waits.open_waits_of(owner);
+        // An accept loop is back at the line where it took the guard only once it has passed it on.
+        // A helper that takes one more at that line does so in another span.
+        let taker = record.party();
+        let asks_again = |wait: &Arc<OpenWait>| {
+            (wait.party.site, wait.party.span_name) == (taker.site, taker.span_name)
+                && wait.place().is_some_and(|place| Arc::as_ptr(&place.queue).addr() == self.queue)
+        };
+        let is_passed_on = self.movable && waits.iter().any(asks_again);
+        if is_passed_on || is_gone {
+            waits.clear();
+        }
+        let standing = if is_passed_on { Standing::PassedOn(1) } else { Standing::Holds };
+        HolderWork { owner, party, waits: without_signals(waits, self.order), standing, is_gone }
+    }
+}
+
+/// What keeps a future from being polled is whatever its task has gone on to, but for the futures
+/// that were parked with it.
+fn work_of_unpolled(engine: &Engine, parked: &OpenWait) -> HolderWork {
+    let owner = Owner { task: parked.work.task, span: 0 };
+    let mut waits = engine.waits.open_waits_of(owner);
+    waits.retain(|wait| wait.order > parked.order && wait.party.site != parked.party.site);
+    let waits = without_signals(waits, parked.order);
+    HolderWork { owner, party: parked.party, waits, standing: Standing::Unpolled, is_gone: false }
+}
+
+/// A shutdown signal or a next job is often awaited beside the real work, in a `select!` or by a
+/// future that is kept across a loop. Such a wait counts only if it began after `hold_order` and
+/// there is no other. A reply that a branch awaits in its own span is work.
+fn without_signals(mut waits: Vec<Arc<OpenWait>>, hold_order: Nanos) -> Vec<Arc<OpenWait>> {
+    let is_relay =
+        |wait: &OpenWait| wait.place().is_some_and(|place| place.queue.shape == Shape::Relay);
+    let is_idle = |wait: &OpenWait| matches!(wait.target, Target::Idle);
+    waits.retain(|wait| wait.order > hold_order || !(is_relay(wait) || is_idle(wait)));
+    let is_signal = |wait: &OpenWait| {
+        is_idle(wait)
+            || wait
+                .place()
+                .is_some_and(|place| is_relay(wait) && place.queue.state.lock().holders.is_empty())
+    };
+    let (mut signals, mut waits): (Vec<_>, Vec<_>) =
+        waits.into_iter().partition(|wait| is_signal(wait));
+    signals.retain(|signal| {
+        let is_beside =
+            |wait: &Arc<OpenWait>| is_idle(signal) || wait.work.path.starts_with(&signal.work.path);
+        !waits.iter().any(is_beside)
+    });
+    waits.append(&mut signals);
+    waits
+}
+
+impl HolderWork {
+    /// How it stands to `blocked`, a wait for what it holds.
+    pub(super) fn standing_for(&self, blocked: &OpenWait) -> Standing {
+        let is_own = self.standing == Standing::Holds
+            && is_task(self.owner.task)
+            && blocked
+                .place()
+                .is_some_and(|place| matches!(place.queue.shape, Shape::Mutex | Shape::Permits))
+            && self.waits.iter().any(|wait| std::ptr::eq(&**wait, blocked));
+        if is_own { Standing::InWaitersTask } else { self.standing }
+    }
+}
