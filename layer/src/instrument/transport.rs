@@ -6,7 +6,6 @@ use std::sync::Arc;
 
 use crate::base::atomic::Ordering::Relaxed;
 use crate::base::name::{Name, name};
-use crate::base::party::LocalParty;
 use crate::base::time::{Interval, Nanos};
 use crate::chain::Outcome;
 use crate::report::counters::DropCause;
@@ -16,6 +15,7 @@ use crate::track::holds::record::HoldRecord;
 use crate::track::this_thread;
 use crate::track::tracker::wait_guard::WaitGuard;
 use crate::track::waits::open::{OpenWait, Target};
+use crate::track::work::identity::Owner;
 use crate::track::work::scope::Origin;
 use crate::trail::Kind;
 use crate::trail::evidence::{Cause, HoldEvidence};
@@ -38,7 +38,7 @@ use crate::trail::evidence::{Cause, HoldEvidence};
 /// wait.end(header.map(Stamp::from_text));
 /// ```
 #[must_use = "dropping a wait cancels it"]
-pub struct Wait(WaitGuard);
+pub struct Wait(pub(super) WaitGuard);
 
 impl Wait {
     /// Begins a wait for a resource that somebody holds: a lease, a lock or a token.
@@ -86,7 +86,7 @@ pub(crate) fn causal_stamp(engine: &Engine) -> Option<Stamp> {
     process.causal.then(|| Stamp(Ok(process.send())))
 }
 
-fn receive(engine: &Engine, stamp: Stamp) -> Option<Content> {
+pub(super) fn receive(engine: &Engine, stamp: Stamp) -> Option<Content> {
     let losses = &engine.reporter.losses;
     let content = stamp.0.inspect_err(|&error| losses.add(DropCause::of_stamp(error), 1)).ok()?;
     losses.add(DropCause::ClockLimit, engine.reporter.process.receive(&content));
@@ -151,31 +151,30 @@ impl Hold {
 
     /// Ends the hold, and gives the stamp to send with the hand-off; `None` with no Layer.
     pub fn stamp(self) -> Option<Stamp> {
-        self.stamp_as(|party| party)
-    }
-
-    /// As [`stamp`](Self::stamp), with a chance to name the holder better.
-    pub(crate) fn stamp_as(self, rename: impl FnOnce(LocalParty) -> LocalParty) -> Option<Stamp> {
         let OpenHold { engine, holder, on_request } = self.0.as_ref()?;
-        let (owner, party) =
-            this_thread::with(|current| Some(current.running.owner_of(engine.span_ids, holder)))
-                .unwrap_or_else(|| holder.as_taken());
-        let during = Interval::new(holder.since, engine.timer.now());
-        let mut hold = HoldEvidence {
-            holder: rename(party),
-            during,
-            held: during.len(),
-            ..HoldEvidence::default()
-        };
-        engine.waits.fill(owner, &mut hold);
-
-        let process = &engine.reporter.process;
-        let mut trail = process.here().explain_hold(&hold);
-        trail.limit_rows(process.rows());
-        process.adapt_to(&trail);
-        trail.shift_times(-during.end);
-        Some(Stamp(Ok(Content { trail, on_request: *on_request, ..process.send() })))
+        Some(stamp_of(engine, &evidence_of(engine, holder).1, *on_request))
     }
+}
+
+/// A hold that the running work ends now, and whose it was.
+pub(super) fn evidence_of(engine: &Engine, holder: &HoldRecord) -> (Owner, HoldEvidence) {
+    let (owner, party) =
+        this_thread::with(|current| Some(current.running.owner_of(engine.span_ids, holder)))
+            .unwrap_or_else(|| holder.as_taken());
+    let during = Interval::new(holder.since, engine.timer.now());
+    let mut hold =
+        HoldEvidence { holder: party, during, held: during.len(), ..HoldEvidence::default() };
+    engine.waits.fill(owner, &mut hold);
+    (owner, hold)
+}
+
+pub(super) fn stamp_of(engine: &Engine, hold: &HoldEvidence, on_request: bool) -> Stamp {
+    let process = &engine.reporter.process;
+    let mut trail = process.here().explain_hold(hold);
+    trail.limit_rows(process.rows());
+    process.adapt_to(&trail);
+    trail.shift_times(-hold.during.end);
+    Stamp(Ok(Content { trail, on_request, ..process.send() }))
 }
 
 impl Drop for OpenHold {

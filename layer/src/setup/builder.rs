@@ -44,6 +44,7 @@ pub struct Builder {
     max_length: Option<usize>,
     min_wait: Option<Duration>,
     stall_after: Option<Duration>,
+    brief_reply: Option<Duration>,
     causal: Option<bool>,
     rate_limit: Option<Option<u32>>,
     queue_capacity: Option<usize>,
@@ -96,6 +97,14 @@ impl Builder {
     /// deadlock. `WAITCHAIN_STALL_AFTER`, by default 5 s.
     pub fn stall_after(mut self, time: Duration) -> Self {
         self.stall_after = Some(time);
+        self
+    }
+
+    /// The middleware leaves a reply that took less than this unstamped, unless its handler waited
+    /// for a held resource or [`causal`](Self::causal) is on. Zero stamps every reply.
+    /// `WAITCHAIN_BRIEF_REPLY`, by default a tenth of the [minimum wait](Self::min_wait).
+    pub fn brief_reply(mut self, time: Duration) -> Self {
+        self.brief_reply = Some(time);
         self
     }
 
@@ -163,15 +172,17 @@ impl Builder {
     /// If a setting or a variable has a value that is not accepted, or a thread cannot start.
     pub fn build<S>(self) -> Result<(Layer<S>, Guard), BuildError> {
         let service = self.service.unwrap_or_else(settings::service_from_environment);
+        let min_wait = settings::MIN_WAIT.resolve(self.min_wait)?;
         let process = Process::new(
             Node { instance: new_instance(), service: name(&service) },
             settings::MAX_DEPTH.resolve(self.max_depth)?,
             settings::ADAPTIVE.resolve(self.adaptive)?,
             settings::CAUSAL.resolve(self.causal)?,
+            nanos(settings::brief_reply(min_wait).resolve(self.brief_reply)?),
         );
         let policy = Policy {
             max_length: settings::MAX_LENGTH.resolve(self.max_length)?,
-            min_wait: nanos(settings::MIN_WAIT.resolve(self.min_wait)?),
+            min_wait: nanos(min_wait),
             stall_after: nanos(settings::STALL_AFTER.resolve(self.stall_after)?),
             rate_limit: settings::RATE_LIMIT.resolve(self.rate_limit)?,
         };

@@ -57,6 +57,16 @@ pub(super) const STALL_AFTER: Setting<Duration> = Setting {
     is_valid: |time| !time.is_zero(),
 };
 
+/// By default a tenth of the minimum wait.
+pub(super) fn brief_reply(min_wait: Duration) -> Setting<Duration> {
+    Setting {
+        method: "brief_reply",
+        variable: "WAITCHAIN_BRIEF_REPLY",
+        default: min_wait / 10,
+        ..MIN_WAIT
+    }
+}
+
 pub(super) const CAUSAL: Setting<bool> = flag("causal", "WAITCHAIN_CAUSAL", false);
 
 pub(super) const RATE_LIMIT: Setting<Option<u32>> = Setting {

@@ -6,9 +6,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use http::header::{HOST, HeaderMap};
+use http::header::HeaderMap;
 use http::request::Parts;
-use http::uri::Authority;
 use http::{Request, Response};
 use pin_project_lite::pin_project;
 use tower_layer::Layer;
@@ -16,9 +15,10 @@ use tower_service::Service;
 
 use super::headers::Route;
 use super::trust::{Predicate, Token};
-use super::{cache, headers};
-use crate::base::name::{Name, UNKNOWN, name};
-use crate::instrument::transport::{Wait, causal_stamp};
+use super::{cache, headers, peer};
+use crate::base::name::{Name, name};
+use crate::instrument::call::OpenCall;
+use crate::instrument::transport::causal_stamp;
 use crate::stamp::Stamp;
 use crate::track::this_thread;
 
@@ -99,15 +99,9 @@ impl ClientLayer {
                 is_causal.then(|| this_thread::with_engine(|engine, _| causal_stamp(engine)));
             headers::put_ask(&mut request.headers, clock.flatten(), token.as_ref(), route);
         }
-        let peer = peer.clone().unwrap_or_else(|| name(authority(request).unwrap_or(UNKNOWN)));
+        let peer = peer.clone().unwrap_or_else(|| peer::name_of(request));
         Call { unbegun: Some((peer, site)), wait: None, is_trusted }
     }
-}
-
-/// The request's host and port, without credentials.
-fn authority(request: &Parts) -> Option<&str> {
-    let host_header = || request.headers.get(HOST)?.to_str().ok();
-    request.uri.authority().map(Authority::as_str).or_else(host_header)?.rsplit('@').next()
 }
 
 impl Default for ClientLayer {
@@ -129,7 +123,7 @@ impl<S> Layer<S> for ClientLayer {
 #[derive(Default)]
 pub(super) struct Call {
     unbegun: Option<(Name, &'static Location<'static>)>,
-    wait: Option<Wait>,
+    wait: Option<OpenCall>,
     pub(super) is_trusted: bool,
 }
 
@@ -138,7 +132,7 @@ impl Call {
     /// task makes the call.
     pub(super) fn begin(&mut self) {
         if let Some((peer, site)) = self.unbegun.take() {
-            self.wait = Some(Wait::call_from(peer, site));
+            self.wait = Some(OpenCall::begin(peer, site));
         }
     }
 

@@ -1,8 +1,8 @@
 //! Middleware that carries chains across HTTP and gRPC calls, for any `http` service.
 //!
-//! [`ServerLayer`] holds the reply while the handler runs, and stamps it. [`ClientLayer`] waits for
-//! the reply and reads the stamp. Stamps reveal internal names and come from outside, so each side
-//! trusts nobody until you say whom.
+//! [`ServerLayer`] holds the reply while the handler runs, and stamps it if it was slow or waited
+//! for a held resource. [`ClientLayer`] waits for the reply and reads the stamp. Stamps reveal
+//! internal names and come from outside, so each side trusts nobody until you say whom.
 //!
 //! ```
 //! use waitchain::tower::{ClientLayer, ServerLayer, Token};
@@ -20,6 +20,7 @@
 mod cache;
 mod client;
 mod headers;
+mod peer;
 mod proof;
 #[cfg(feature = "reqwest")]
 mod reqwest;

@@ -1,34 +1,35 @@
 //! The server's side: holds the reply while the handler runs, and stamps it.
 
+use std::fmt;
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
-use std::{fmt, mem};
 
 use http::request::Parts;
 use http::{HeaderValue, Request, Response};
 use pin_project_lite::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
+use tracing::Metadata;
 
 use super::headers::Taken;
 use super::trust::{Predicate, Token};
 use super::{cache, headers};
 use crate::base::party::LocalParty;
-use crate::instrument::transport::Hold;
+use crate::instrument::reply::ReplyHold;
 use crate::report::counters::DropCause;
 use crate::track::engine::Engine;
 use crate::track::this_thread::{self, observe_span};
-use crate::track::work::scope::Scope;
+use crate::track::work::scope::{Scope, SpanMetadata};
 
 /// Stamps the reply to each trusted caller that asks, with whatever the handler waited for.
 ///
 /// Say whom to trust with a [token](Self::token), a [predicate](Self::trust), or both; a caller
 /// must then pass both. The layer may sit on either side of the one that makes the request's span.
 ///
-/// The hold ends with the reply's head, so waits in a streamed body are not covered. A reply that
-/// invites a shared cache to store it is not stamped.
+/// The hold ends with the reply's head, so waits in a streamed body are not covered. A reply is not
+/// stamped if it is [brief](crate::Builder::brief_reply), or invites a shared cache to store it.
 ///
 /// ```
 /// use tower_layer::Layer;
@@ -147,12 +148,13 @@ pin_project! {
     }
 }
 
+#[allow(clippy::large_enum_variant, reason = "a box would cost each request an allocation")]
 enum Reply {
     Unstamped,
     /// The hold begins at the first poll: with HTTP/2, another task makes the call.
     Asked(HeaderValue, &'static Location<'static>),
     /// With the span in which the handler last paused.
-    Held(Hold, Option<Scope>),
+    Held(ReplyHold, Option<SpanMetadata>),
 }
 
 impl<F, R, E> Future for ServerFuture<F>
@@ -165,33 +167,37 @@ where
         let this = self.project();
         let is_first_poll = matches!(this.reply, Reply::Asked(..));
         if let Reply::Asked(ask, site) = this.reply {
-            *this.reply = Reply::Held(Hold::on_request_at(headers::read_ask(ask), site), None);
+            let hold = ReplyHold::begin(headers::read_ask(ask), site);
+            *this.reply = hold.map_or(Reply::Unstamped, |hold| Reply::Held(hold, None));
         }
         let (poll, span) = match this.reply {
-            Reply::Held(..) => observe_span(|| this.inner.poll(cx)),
+            Reply::Held(hold, _) => hold.poll(|| observe_span(|| this.inner.poll(cx))),
             _ => (this.inner.poll(cx), None),
         };
         let Poll::Ready(mut result) = poll else {
             if let Reply::Held(_, paused_in) = this.reply {
-                *paused_in = span;
+                *paused_in = span.and_then(|span| span.metadata);
             }
             return Poll::Pending;
         };
 
-        let reply = mem::replace(this.reply, Reply::Unstamped);
         if let Ok(response) = &mut result {
             headers::take_stamp(response.headers_mut());
-            if let Reply::Held(hold, paused_in) = reply
+            if let Reply::Held(hold, paused_in) = this.reply
+                && hold.may_stamp()
                 && !(*this.is_cacheable && cache::may_store(response))
             {
                 // A span that did not cover the last pause is only a step of the handler.
-                let paused_in = paused_in.and_then(|span| span.metadata);
-                let span = span.filter(|span| is_first_poll || span.metadata == paused_in);
+                let callsite = |span: Option<SpanMetadata>| span.map(Metadata::callsite);
+                let span = span.filter(|span| {
+                    is_first_poll || callsite(span.metadata) == callsite(*paused_in)
+                });
                 if let Some(stamp) = hold.stamp_as(|party| name_holder(party, span)) {
                     headers::put_stamp(response.headers_mut(), &stamp);
                 }
             }
         }
+        *this.reply = Reply::Unstamped;
         Poll::Ready(result)
     }
 }

@@ -1,6 +1,7 @@
 //! Who is asked, who is answered and who is believed.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
@@ -11,12 +12,17 @@ use axum::routing::any;
 use hyper_util::client::legacy::Client;
 use hyper_util::rt::TokioExecutor;
 use tower::{Layer, ServiceExt};
+use tracing::level_filters::LevelFilter;
 use waitchain::tower::{ClientLayer, ServerLayer, Token};
 use waitchain::{DropCause, Hold};
 
 use crate::support::*;
 
 const NONE: [&str; 0] = [];
+
+fn stamps_every_reply() -> Node {
+    Node::new(Clock::default().builder("bank").brief_reply(Duration::ZERO), LevelFilter::INFO)
+}
 
 /// The headers of `server`'s reply to a request with `headers`, and those that its handler saw.
 async fn exchange(
@@ -46,7 +52,7 @@ async fn serve_eager(node: &Node, clock: &Clock, stamp: Option<String>) -> (Sock
 
 #[tokio::test]
 async fn a_server_stamps_only_for_a_trusted_caller_that_asked() {
-    let bank = Clock::default().node("bank");
+    let bank = stamps_every_reply();
     let inside = ("x-inside", "yes");
     let is_inside = |request: &axum::http::request::Parts| request.headers.contains_key("x-inside");
     let by_predicate = || ServerLayer::new().trust(is_inside);
@@ -77,7 +83,7 @@ async fn a_server_stamps_only_for_a_trusted_caller_that_asked() {
 
 #[tokio::test]
 async fn a_header_shared_with_the_token_keeps_its_other_values() {
-    let bank = Clock::default().node("bank");
+    let bank = stamps_every_reply();
     let headers = [ASK, ("cookie2", "$Version=1"), ("cookie2", TOKEN.1)];
 
     let (reply, seen) = exchange(&bank, trusting_server(), &headers).await;
@@ -88,7 +94,7 @@ async fn a_header_shared_with_the_token_keeps_its_other_values() {
 
 #[tokio::test]
 async fn a_bad_ask_is_counted_from_a_trusted_caller_and_unread_from_any_other() {
-    let bank = Clock::default().node("bank");
+    let bank = stamps_every_reply();
     let corrupt = || bank.handle().counters().dropped(DropCause::StampCorrupt);
 
     exchange(&bank, trusting_server(), &[("waitchain", "?")]).await;

@@ -13,6 +13,7 @@ use crate::track::holds::slot::Slot;
 use crate::track::holds::taker::Taker;
 use crate::track::this_thread;
 use crate::track::waits::open::{Mark, OpenWait, Place, State, Target};
+use crate::track::waits::served;
 use crate::track::walk::Walk;
 use crate::track::work::identity::current_task;
 use crate::track::work::scope::Origin;
@@ -26,6 +27,8 @@ pub(crate) struct Registered {
     pub(crate) engine: Arc<Engine>,
     pub(crate) wait: Arc<OpenWait>,
     ticket: u64,
+    /// A request's handler began it, so a caller in another process is waiting behind it.
+    is_served: bool,
 }
 
 impl WaitGuard {
@@ -46,7 +49,8 @@ impl WaitGuard {
             wait.leave_queue();
             return Self(None);
         };
-        Self(Some(Registered { engine: Arc::clone(engine), wait, ticket }))
+        let is_served = served::note_wait(engine.address());
+        Self(Some(Registered { engine: Arc::clone(engine), wait, ticket, is_served }))
     }
 
     /// Begins a wait on something that has no queue in this process.
@@ -117,7 +121,10 @@ impl Registered {
     pub(crate) fn has_audience(&self) -> bool {
         // This wait's own queue is one of the audience, but nobody waits for a lock that they hold.
         let is_single = |place: &Place| place.queue.is_single();
-        self.engine.audience.load(Relaxed) > usize::from(self.wait.place().is_some_and(is_single))
+        self.is_served
+            || served::note_wait(self.engine.address())
+            || self.engine.audience.load(Relaxed)
+                > usize::from(self.wait.place().is_some_and(is_single))
     }
 
     /// Ends a wait on a local resource in a grant. `slot` has the hold that follows, if one does.

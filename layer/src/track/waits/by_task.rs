@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 use rustc_hash::FxHashMap;
 
+use super::calls::CallSlots;
 use super::ended::{EndedWaits, median};
 use super::open::OpenWait;
 use super::ticket_line::TicketLine;
@@ -21,6 +22,8 @@ const SHARE: usize = 256;
 
 pub(crate) struct WaitsByTask {
     shards: [CachePadded<Mutex<Shard>>; SHARDS],
+    /// Open calls are here instead, as far as there is room.
+    pub(crate) calls: CallSlots,
     /// Waits beyond their shards' shares. Counting only those keeps it off the usual path.
     borrowed: AtomicUsize,
     losses: Arc<Losses>,
@@ -44,7 +47,12 @@ struct Task {
 
 impl WaitsByTask {
     pub(crate) fn new(losses: Arc<Losses>) -> Self {
-        Self { shards: Default::default(), borrowed: AtomicUsize::new(0), losses }
+        Self {
+            shards: Default::default(),
+            calls: CallSlots::default(),
+            borrowed: AtomicUsize::new(0),
+            losses,
+        }
     }
 
     fn shard(&self, task: u64) -> &Mutex<Shard> {
@@ -113,18 +121,24 @@ impl WaitsByTask {
 
     /// The open waits of `owner`, among the newest of its task.
     pub(crate) fn open_waits_of(&self, owner: Owner) -> Vec<Arc<OpenWait>> {
-        let shard = self.shard(owner.task).lock();
-        let Some(task) = shard.tasks.get(&owner.task) else { return Vec::new() };
-        let newest = task.open.iter().rev().take(limits::WAITS_SEARCHED_PER_TASK);
-        newest
-            .filter(|wait| !wait.has_ended() && owner.includes(&wait.work.path))
-            .cloned()
-            .collect()
+        let is_wanted = |wait: &OpenWait| !wait.has_ended() && owner.includes(&wait.work.path);
+        // The slots come first, as a call moves from there to here.
+        let mut waits: Vec<_> = self.calls.of_task(owner.task, is_wanted).collect();
+        let has_calls = !waits.is_empty();
+        if let Some(task) = self.shard(owner.task).lock().tasks.get(&owner.task) {
+            let newest = task.open.iter().rev().take(limits::WAITS_SEARCHED_PER_TASK);
+            waits.extend(newest.filter(|wait| is_wanted(wait)).cloned());
+        }
+        if has_calls {
+            waits.sort_by_key(|wait| std::cmp::Reverse(wait.order));
+            waits.dedup_by(|a, b| Arc::ptr_eq(a, b));
+        }
+        waits
     }
 
     /// Every open wait that began by `latest_start`, oldest first.
     pub(crate) fn open_since(&self, latest_start: Nanos) -> Vec<Arc<OpenWait>> {
-        let mut waits: Vec<Arc<OpenWait>> = Vec::new();
+        let mut waits: Vec<_> = self.calls.all(|call| call.start <= latest_start).collect();
         for shard in &self.shards {
             let shard = shard.lock();
             if shard.open > 0 {
@@ -133,11 +147,12 @@ impl WaitsByTask {
             }
         }
         waits.sort_by_cached_key(|wait| (wait.start, wait.order));
+        waits.dedup_by(|a, b| Arc::ptr_eq(a, b));
         waits
     }
 
     pub(crate) fn open_count(&self) -> usize {
-        self.shards.iter().map(|shard| shard.lock().open).sum()
+        self.shards.iter().map(|shard| shard.lock().open).sum::<usize>() + self.calls.count()
     }
 }
 

@@ -1,7 +1,9 @@
 //! Who waits for what.
 
 pub(crate) mod by_task;
+pub(crate) mod calls;
 pub(crate) mod ended;
 pub(crate) mod open;
 pub(crate) mod queue;
+pub(crate) mod served;
 pub(crate) mod ticket_line;

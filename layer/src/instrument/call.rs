@@ -1,0 +1,90 @@
+//! A call to another process, which costs a slot until it matters to somebody.
+
+use std::panic::{Location, RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
+
+use super::transport::Wait;
+use crate::base::atomic::Ordering::Relaxed;
+use crate::base::name::Name;
+use crate::stamp::Stamp;
+use crate::track::engine::Engine;
+use crate::track::this_thread;
+use crate::track::tracker::wait_guard::WaitGuard;
+use crate::track::waits::calls::{Call, CallSlot};
+use crate::track::waits::open::{OpenWait, Target};
+use crate::track::waits::served;
+use crate::track::work::scope::Origin;
+
+/// As a [`Wait::call`]. Dropping it cancels the wait.
+pub(crate) struct OpenCall(State);
+
+enum State {
+    InSlot(Arc<Engine>, CallSlot),
+    /// Empty where no Layer is in effect.
+    Registered(WaitGuard),
+}
+
+// As `WaitGuard` is.
+impl UnwindSafe for OpenCall {}
+impl RefUnwindSafe for OpenCall {}
+
+impl OpenCall {
+    pub(crate) fn begin(peer: Name, site: &'static Location<'static>) -> Self {
+        let state = this_thread::with_engine(|engine, running| {
+            let party = running.party(engine.span_ids, Origin::Call(site));
+            let call = OpenWait::new(engine.timer.now(), running, party, Target::Call(peer));
+            Some(match engine.waits.calls.find_room(call.work.task) {
+                Some(slot) => {
+                    engine.waits.calls.fill(slot, call);
+                    State::InSlot(Arc::clone(engine), slot)
+                }
+                None => State::Registered(WaitGuard::register(engine, Arc::new(call))),
+            })
+        });
+        Self(state.unwrap_or_else(|| State::Registered(WaitGuard::default())))
+    }
+
+    /// As [`Wait::end`].
+    #[inline]
+    pub(crate) fn end(mut self, stamp: Option<Stamp>) {
+        let waiting = self.leave_slot(stamp.is_some());
+        if waiting.registered().is_some() {
+            Wait(waiting).end(stamp);
+        }
+    }
+
+    /// Gives the call as a registered wait, unless nothing remains to be done about it.
+    fn leave_slot(&mut self, is_stamped: bool) -> WaitGuard {
+        let left = std::mem::replace(&mut self.0, State::Registered(WaitGuard::default()));
+        let (engine, slot) = match left {
+            State::InSlot(engine, slot) => (engine, slot),
+            State::Registered(waiting) => return waiting,
+        };
+        let calls = &engine.waits.calls;
+        if is_stamped || engine.audience.load(Relaxed) > 0 {
+            // In this order, or a walk could miss the call and blame its time on the caller.
+            let waiting = calls.see(slot).map(|call| WaitGuard::register(&engine, call));
+            calls.vacate(slot);
+            return waiting.unwrap_or_default();
+        }
+        match calls.vacate(slot) {
+            Some(Call::Unseen(call))
+                if served::keep_call(engine.address(), &call, || engine.timer.now()) =>
+            {
+                WaitGuard::default()
+            }
+            call => call
+                .map(|call| WaitGuard::register(&engine, call.into_shared()))
+                .unwrap_or_default(),
+        }
+    }
+}
+
+impl Drop for OpenCall {
+    #[inline]
+    fn drop(&mut self) {
+        if matches!(self.0, State::InSlot(..)) {
+            self.leave_slot(false);
+        }
+    }
+}
