@@ -246,3 +246,31 @@ async fn a_hold_that_is_split_off_stays_its_takers_whoever_drops_it() {
     task!("query" at 10, [lock, tracked], { drop(tracked.acquire(lock.lock()).await) });
     assert_eq!(outlines(&app, 500).await, ["query granted: pool by request!"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_wait_whose_end_is_noticed_late_ends_when_last_seen_and_shows_under_its_holds() {
+    let app = Process::start();
+    let (cart, (tell, told)) = (mutex("cart"), tokio::sync::oneshot::channel());
+    task!("checkout" at 0, [cart], {
+        let _cart = cart.lock().await;
+        tell.send(Work::current()).unwrap();
+        sleep(520).await;
+    });
+    task!("view" at 10, [cart], { drop(cart.lock().await) });
+
+    let row = Resource::new("row");
+    let mut wait = row.wait_as(&told.await.unwrap(), NOW);
+    let hold = row.hold_as(&Work::elsewhere("psql", None, None), NOW);
+    sleep(510).await;
+    wait.confirm(ms(10));
+    sleep(40).await;
+    drop(hold);
+    wait.granted();
+    expect![[r#"
+        app (view) waited 510 ms for cart: granted, length 2
+          cart held by app (checkout)  ░░░░░░░░░░░░░░░░░░░█    20 ms own
+          └ row held by psql           ███████████████████    490 ms own  ← culprit, root, held 500 ms so far
+        app (checkout) waited 500 ms for row: granted, length 1
+          row held by psql  ████████████████████   500 ms own  ← culprit
+    "#]].assert_eq(&app.reports(500).await);
+}

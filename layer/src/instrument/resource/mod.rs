@@ -1,6 +1,7 @@
 //! A pool or lock that we do not wrap.
 
 mod held;
+mod wait;
 mod work;
 
 use std::fmt;
@@ -12,12 +13,12 @@ use std::time::Duration;
 
 pub use held::Held;
 use held::{Share, Shared};
+pub use wait::ResourceWait;
 pub use work::Work;
 
 use crate::base::name::name;
 use crate::track::tracker::acquire::Attempt;
 use crate::track::tracker::claim::{Ask, saturated};
-use crate::track::tracker::wait_guard::WaitGuard;
 
 /// Follows a pool or lock that waitchain does not wrap. Hand it the future that acquires, and keep
 /// the guard that comes back. Clones are the same resource.
@@ -114,51 +115,12 @@ impl Resource {
 
     /// Says that `work` has waited for the resource for `age`, and goes on waiting.
     pub fn wait_as(&self, work: &Work, age: Duration) -> ResourceWait {
-        ResourceWait { waiting: work.wait(&self.0.tracker, age), _work: work.clone() }
-    }
-}
-
-/// A wait that [`Resource::wait_as`] told of. Dropping it cancels the wait.
-#[must_use = "dropping a wait cancels it"]
-pub struct ResourceWait {
-    waiting: WaitGuard,
-    /// Keeps the name of work in another process.
-    _work: Work,
-}
-
-impl ResourceWait {
-    /// Ends the wait in a grant. A hold that is still open counts as having been in the way until
-    /// now, as a waiter often resumes before its holder hears that it has let go. So call this
-    /// before the waiter's own hold begins.
-    pub fn granted(self) {
-        self.end(true);
-    }
-
-    /// Ends the wait in a grant, with its holder unknown.
-    pub fn unexplained(self) {
-        self.end(false);
-    }
-
-    /// Ends what turned out to be no wait for a holder, and leaves no trace of it.
-    pub fn abandon(self) {
-        self.waiting.abandon();
-    }
-
-    fn end(self, is_explained: bool) {
-        if let Some(waiting) = self.waiting.into_registered() {
-            waiting.granted_unseen(is_explained);
-        }
+        ResourceWait::new(work.wait(&self.0.tracker, age), work.clone())
     }
 }
 
 impl fmt::Debug for Resource {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Resource").finish_non_exhaustive()
-    }
-}
-
-impl fmt::Debug for ResourceWait {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ResourceWait").finish_non_exhaustive()
     }
 }

@@ -1,7 +1,7 @@
 //! Work that an integration speaks for.
 
 use std::fmt;
-use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::panic::{Location, RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,11 +12,11 @@ use crate::track::engine::Engine;
 use crate::track::holds::record::HoldRecord;
 use crate::track::this_thread;
 use crate::track::tracker::Tracker;
-use crate::track::tracker::claim::{Ask, Claim};
+use crate::track::tracker::claim::Claim;
 use crate::track::tracker::wait_guard::WaitGuard;
 use crate::track::work::elsewhere::{self, Elsewhere};
 use crate::track::work::identity;
-use crate::track::work::scope::Scope;
+use crate::track::work::scope::{Origin, Scope};
 
 /// A request or task, for [`Resource::wait_as`](super::Resource::wait_as) and
 /// [`hold_as`](super::Resource::hold_as) to speak for from any thread.
@@ -36,7 +36,13 @@ impl Work {
     /// The running task, in the spans that it has entered, at the caller's line.
     #[track_caller]
     pub fn current() -> Self {
-        let origin = Ask::here(1).origin();
+        Self::current_at(Location::caller())
+    }
+
+    /// As [`current`](Self::current), at `site`: for a future, which is made at one line and learns
+    /// its task and spans only when it is polled.
+    pub fn current_at(site: &'static Location<'static>) -> Self {
+        let origin = Origin::Call(site);
         Self(this_thread::with_engine(|engine, running| {
             Some(Arc::new(Known {
                 engine: Arc::clone(engine),

@@ -207,16 +207,6 @@ impl Registered {
         Some(ended)
     }
 
-    /// Ends a wait in a grant that no hand-off need have come before: its holders may yet have to
-    /// hear that they have let go. Unless `is_explained`, whoever had the resource is unknown.
-    pub(crate) fn granted_unseen(self, is_explained: bool) {
-        let (now, is_heard) = (self.engine.timer.now(), self.has_audience());
-        let ended =
-            if is_explained { self.read_live(now) } else { self.wait.until(now, Cause::Unknown) };
-        self.wait.leave_queue();
-        self.conclude(Some(ended), is_heard, Outcome::Granted, now);
-    }
-
     /// The evidence of a wait that gets no hand-off, read from the live holders.
     pub(crate) fn read_live(&self, now: Nanos) -> WaitEvidence {
         Walk::new(&self.engine, now, limits::HOLDERS_READ_INLINE).evidence(&self.wait)

@@ -43,6 +43,8 @@ struct Shard {
 struct Task {
     open: TicketLine<Arc<OpenWait>>,
     ended: EndedWaits,
+    /// Open waits whose end will be noticed late, as they were last seen.
+    confirmed: Vec<(Arc<OpenWait>, Arc<WaitEvidence>)>,
 }
 
 impl WaitsByTask {
@@ -95,6 +97,7 @@ impl WaitsByTask {
                 self.borrowed.fetch_sub(1, Relaxed);
             }
         }
+        task.confirmed.retain(|(open, _)| !std::ptr::eq(&**open, wait));
         let Some(ended) = ended else { return };
 
         task.ended.push(wait.work.path.clone(), ended, now);
@@ -111,11 +114,25 @@ impl WaitsByTask {
         self.losses.add(DropCause::HistoryLimit, forgotten);
     }
 
+    /// Keeps what is known of `wait` so far, for a hand-off that comes before its end is noticed.
+    pub(crate) fn confirm(&self, wait: &Arc<OpenWait>, so_far: WaitEvidence) {
+        if let Some(task) = self.shard(wait.work.task).lock().tasks.get_mut(&wait.work.task) {
+            task.confirmed.retain(|(open, _)| !Arc::ptr_eq(open, wait));
+            task.confirmed.push((Arc::clone(wait), Arc::new(so_far)));
+        }
+    }
+
     /// Adds to `hold` the waits of `owner` that ended during it.
     #[inline]
     pub(crate) fn fill(&self, owner: Owner, hold: &mut HoldEvidence) {
         if let Some(task) = self.shard(owner.task).lock().tasks.get(&owner.task) {
             task.ended.fill(owner, hold);
+            // A live hold's open waits are read afresh.
+            for (wait, so_far) in &task.confirmed {
+                if !hold.still_held && owner.includes(&wait.work.path) {
+                    hold.waits.push(Arc::clone(so_far));
+                }
+            }
         }
     }
 
