@@ -11,6 +11,7 @@ use std::time::Duration;
 use tokio::sync::{Notify, mpsc};
 use tokio::time::{Instant, sleep};
 use tracing::{Instrument, info_span};
+use tracing_opentelemetry::OpenTelemetrySpanExt;
 
 use super::neighbour::{Arrival, Neighbour};
 use super::rules::{Action, Breach, Fork, Rules};
@@ -95,6 +96,10 @@ impl Diner {
         let known_meals = self.witness.begin_meal();
         // Never entered: a request that arrives now is held by all of `dine`.
         let eating = info_span!("eat");
+        // Not on `dine`: Jaeger draws no critical path in a trace whose top span has a link.
+        for giver in self.neighbours.iter_mut().filter_map(|neighbour| neighbour.giver.take()) {
+            eating.add_link(giver);
+        }
         let mut time = self.habits.eat;
         if self.habits.staged {
             self.serve(cue.notified(), |_| false).await?;

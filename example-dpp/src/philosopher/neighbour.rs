@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use opentelemetry::Context;
 use opentelemetry::propagation::TextMapPropagator;
-use opentelemetry::trace::TraceContextExt;
+use opentelemetry::trace::{SpanContext, TraceContextExt};
 use opentelemetry_sdk::propagation::TraceContextPropagator;
 use tokio::io::{BufReader, WriteHalf};
 use tokio::sync::mpsc;
@@ -28,6 +28,8 @@ pub(super) struct Neighbour {
     pub(super) name: String,
     pub(super) is_ready: bool,
     pub(super) is_full: bool,
+    /// The span that gave us the fork, until a meal links to it.
+    pub(super) giver: Option<SpanContext>,
     fork: String,
     writer: WriteHalf<Connection>,
     patience: Duration,
@@ -62,6 +64,7 @@ impl Neighbour {
             name,
             is_ready: false,
             is_full: false,
+            giver: None,
             writer,
             patience: seat.habits.starve_after,
             wait: None,
@@ -92,7 +95,7 @@ impl Neighbour {
             wait.end(waitchain_otlp::extract(headers));
         }
         let giver = TraceContextPropagator::new().extract_with_context(&Context::new(), headers);
-        Span::current().add_link(giver.span().span_context().clone());
+        self.giver = Some(giver.span().span_context().clone());
     }
 
     pub(super) async fn send(&mut self, message: &Message) -> Result<(), Failure> {

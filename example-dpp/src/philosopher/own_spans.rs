@@ -90,7 +90,12 @@ fn exporter(endpoint: &str) -> Result<opentelemetry_otlp::SpanExporter, Exporter
     #[allow(deprecated)]
     let _ = rustls::crypto::ring::default_provider().install_default();
     let builder = opentelemetry_otlp::SpanExporter::builder();
-    if !otlp_setting("PROTOCOL").is_some_and(|protocol| protocol.eq_ignore_ascii_case("grpc")) {
+    // As waitchain's exporter decides.
+    let is_grpc = match otlp_setting("PROTOCOL") {
+        Some(protocol) => protocol.eq_ignore_ascii_case("grpc"),
+        None => endpoint.trim_end_matches('/').ends_with(":4317"),
+    };
+    if !is_grpc {
         let agent = ureq::Agent::config_builder()
             .http_status_as_error(false)
             .timeout_global(Some(REQUEST_TIMEOUT))

@@ -55,6 +55,14 @@ fn check_the_six_node_chain(protocol: &str) {
     assert!(chain.is_error);
     assert!(received.named("dine").iter().any(|s| s.service() == "p1" && chain.is_child_of(s)));
 
+    // A link on a trace's top span would cost it Jaeger's critical path.
+    assert!(received.spans.iter().all(|span| span.parent_id.is_some() || span.links.is_empty()));
+    let meal = received.named("eat").into_iter().find(|eat| eat.service() == "p1").unwrap();
+    let mut givers: Vec<_> =
+        received.spans.iter().filter(|span| meal.links_to(span)).map(Span::service).collect();
+    givers.sort_unstable();
+    assert_eq!(givers, ["p2", "p3", "p6"]);
+
     let hops = received.hops_under(chain);
     let mut parent = chain;
     for holder in ["p2", "p3", "p4", "p5", "p6"] {
@@ -108,7 +116,7 @@ fn with_the_collector_down_the_run_ends_and_says_what_was_lost() {
         let ended = succeed(&mut command);
         assert!(ended.stdout.contains("length 5"));
         let warning = "warning: not exported: 8 chains, 18 spans of the philosophers' own";
-        assert!(ended.stderr.starts_with(warning), "{}", ended.stderr);
+        assert!(ended.stderr.contains(warning), "{}", ended.stderr);
     }
 }
 
