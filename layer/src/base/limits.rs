@@ -46,6 +46,17 @@ pub(crate) const SPAN_RESOURCES: usize = 4096;
 /// Waits in a snapshot.
 pub(crate) const SNAPSHOT_WAITS: usize = 1000;
 
+/// Runtimes whose workers are watched at once.
+pub(crate) const RUNTIMES: usize = 128;
+/// Threads whose polls are followed at once.
+pub(crate) const THREADS: usize = 4096;
+/// Polls of one thread whose start is timed, in each minimum wait.
+pub(crate) const TIMED_POLLS: u32 = 32;
+/// Blocked workers that are remembered for the holders that they kept from running.
+pub(crate) const BLOCKS: usize = 256;
+/// Tasks that are noted as having waited for one blocked worker.
+pub(crate) const FOLLOWERS: usize = 256;
+
 /// Kinds of report that are rate-limited apart.
 pub(crate) const RATE_KINDS: usize = 4096;
 /// Resource names in metrics.

@@ -48,8 +48,20 @@ pub struct Chain {
     pub process_clock: Option<MatrixClock<Node>>,
     /// Reports of this kind that the rate limit skipped since the last one.
     pub skipped: u64,
+    /// Set if the report is of work that kept a runtime's worker. That work is the first hop.
+    pub worker: Option<BlockedWorker>,
     root: usize,
     culprit: Option<usize>,
+}
+
+/// A runtime's worker that some work kept without yielding.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct BlockedWorker {
+    /// The thread's name.
+    pub thread: String,
+    /// For how much of the time every worker was blocked, so that all other tasks were held up.
+    pub held_up: Duration,
 }
 
 /// One step of a [`Chain`]: a resource, and who had it.
@@ -178,6 +190,7 @@ pub(crate) struct Heading {
     pub(crate) cycle: Option<Cycle>,
     pub(crate) process_clock: Option<MatrixClock<Node>>,
     pub(crate) skipped: u64,
+    pub(crate) worker: Option<BlockedWorker>,
 }
 
 impl Chain {
@@ -219,6 +232,7 @@ impl Chain {
             clock,
             process_clock: heading.process_clock,
             skipped: heading.skipped,
+            worker: heading.worker,
             root,
             culprit,
         }

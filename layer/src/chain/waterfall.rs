@@ -69,6 +69,13 @@ impl Chain {
         for (_, remark) in remarks.iter().filter(|(applies, _)| *applies) {
             write!(f, ", {remark}")?;
         }
+        if let Some(worker) = &self.worker {
+            write!(f, ", thread {}, ", worker.thread)?;
+            match worker.held_up {
+                Duration::ZERO => f.write_str("another worker was free")?,
+                time => write!(f, "other tasks held up for {}", Readable(time))?,
+            }
+        }
         if self.skipped > 0 {
             write!(f, " ({} more like it skipped)", self.skipped)?;
         }

@@ -14,7 +14,7 @@ use crate::base::Mutex;
 use crate::base::name::Name;
 use crate::base::party::LocalParty;
 use crate::base::time::{Interval, Nanos};
-use crate::chain::{Chain, Cycle, Heading, Outcome};
+use crate::chain::{BlockedWorker, Chain, Cycle, Heading, Outcome};
 use crate::trail::blame::Verdict;
 use crate::trail::evidence::{Cause, Plain, WaitEvidence};
 use counters::{DropCause, Losses};
@@ -73,6 +73,16 @@ impl Reporter {
 
     /// Counts the wait in `tally`, and reports it if it deserves that.
     pub(crate) fn consider(&self, case: &Case<'_>, tally: &Tally) -> Option<Ruling> {
+        self.consider_with(case, tally, None)
+    }
+
+    /// As [`consider`](Self::consider), for a case that may be about a blocked `worker`.
+    pub(crate) fn consider_with(
+        &self,
+        case: &Case<'_>,
+        tally: &Tally,
+        worker: Option<BlockedWorker>,
+    ) -> Option<Ruling> {
         let waited = case.now - case.wait.during.start;
         let is_open = matches!(case.outcome, Outcome::Stalled | Outcome::Deadlock);
         let deserves_report = is_open || case.follows_stall || waited >= self.policy.min_wait;
@@ -120,6 +130,7 @@ impl Reporter {
                 cycle: case.cycle,
                 process_clock: self.process.causal.then(|| self.process.clock()),
                 skipped,
+                worker,
             };
             self.outbox.offer(Chain::new(heading, verdict))
         });

@@ -49,6 +49,7 @@ pub struct Builder {
     rate_limit: Option<Option<u32>>,
     queue_capacity: Option<usize>,
     span_level: Option<LevelFilter>,
+    watch_workers: Option<bool>,
     span_context: Option<fn() -> Option<SpanContext>>,
     simulated: Option<Simulated>,
     sinks: Vec<Box<dyn Sink>>,
@@ -135,6 +136,13 @@ impl Builder {
         self
     }
 
+    /// Whether work that keeps a tokio worker for the minimum wait is reported.
+    /// `WAITCHAIN_WATCH_WORKERS`, by default on. A [`simulated`](Self::simulated) Layer never does so.
+    pub fn watch_workers(mut self, watch: bool) -> Self {
+        self.watch_workers = Some(watch);
+        self
+    }
+
     /// Adds a sink. Each report goes to every sink, in the order in which they were added.
     pub fn sink(mut self, sink: impl Sink) -> Self {
         self.sinks.push(Box::new(sink));
@@ -189,9 +197,12 @@ impl Builder {
         let reporter =
             Reporter::new(process, policy, settings::QUEUE_CAPACITY.resolve(self.queue_capacity)?);
         let span_level = settings::SPAN_LEVEL.resolve(self.span_level)?;
+        let watch_workers = settings::WATCH_WORKERS.resolve(self.watch_workers)?;
 
         let is_simulated = self.simulated.is_some();
-        let engine = Engine::new(Timer::new(self.simulated), reporter, self.span_context);
+        let engine =
+            Engine::new(Timer::new(self.simulated), reporter, self.span_context, watch_workers);
+        engine.workers.meet_builder();
         let shared = Arc::new(Shared::new(engine, span_level));
         let mut layer = Layer::new(Arc::clone(&shared));
         if is_simulated {

@@ -98,6 +98,9 @@ pub(super) const SPAN_LEVEL: Setting<LevelFilter> = Setting {
     is_valid: |_| true,
 };
 
+pub(super) const WATCH_WORKERS: Setting<bool> =
+    flag("watch_workers", "WAITCHAIN_WATCH_WORKERS", true);
+
 const fn flag(method: &'static str, variable: &'static str, default: bool) -> Setting<bool> {
     let parse = |text: &str| text.to_ascii_lowercase().parse().ok();
     Setting { method, variable, accepted: "true or false", default, parse, is_valid: |_| true }

@@ -12,6 +12,7 @@ use crate::report::outbox::Outbox;
 use crate::report::sink::Sink;
 use crate::track::this_thread;
 use crate::watch::watchdog;
+use crate::watch::workers::WorkerWatch;
 
 /// The coarse clock's step: how much the age of a hold that nobody waited for may be overstated.
 const TICK: Duration = Duration::from_millis(100);
@@ -60,8 +61,14 @@ fn watch(shared: &Shared, stopped: &mpsc::Receiver<()>) {
     let scan_period = engine.reporter.policy.stall_after / SCANS_PER_STALL;
     let tick = duration(scan_period).clamp(Duration::from_millis(1), TICK);
     let mut next_scan = 0;
-    while stopped.recv_timeout(tick) == Err(RecvTimeoutError::Timeout) {
+    let mut workers = WorkerWatch::new(engine);
+    let mut pause = engine.workers.threshold().map_or(tick, |time| tick.min(duration(time)));
+    let mut due = engine.timer.now() + nanos(pause);
+    while stopped.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
         engine.refresh_time();
+        if let Some(workers) = &mut workers {
+            pause = tick.min(duration(workers.look(engine, due)));
+        }
         let now = engine.timer.coarse();
         shared.span_resources.decide_ended_by(now - nanos(TICK));
         if now >= next_scan {
@@ -70,5 +77,7 @@ fn watch(shared: &Shared, stopped: &mpsc::Receiver<()>) {
             let end = engine.timer.now();
             next_scan = (now + scan_period).max(end + (end - now) * 9);
         }
+        due = engine.timer.now() + nanos(pause);
     }
+    engine.workers.close();
 }

@@ -17,6 +17,7 @@ use super::work::elsewhere;
 use super::work::identity::Owner;
 use super::work::names;
 use super::work::scope::SpanIds;
+use super::workers::Workers;
 use crate::base::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::base::party::{LocalParty, SpanContext};
 use crate::base::time::Nanos;
@@ -35,6 +36,7 @@ pub(crate) struct Engine {
     pub(crate) audience: CachePadded<AtomicUsize>,
     pub(crate) dispatch: OnceLock<WeakDispatch>,
     pub(crate) span_ids: SpanIds,
+    pub(crate) workers: Workers,
 }
 
 /// Makes instrumented calls look for a Layer, for as long as it lives.
@@ -58,8 +60,11 @@ impl Engine {
         timer: Timer,
         reporter: Reporter,
         span_context: Option<fn() -> Option<SpanContext>>,
+        watch_workers: bool,
     ) -> Self {
+        let is_watching = watch_workers && !timer.is_simulated();
         let engine = Self {
+            workers: Workers::new(is_watching.then_some(reporter.policy.min_wait)),
             timer,
             waits: WaitsByTask::new(reporter.losses.clone()),
             reporter,
@@ -123,6 +128,9 @@ impl Ledger for Engine {
     fn fill(&self, owner: Owner, hold: &mut HoldEvidence) {
         hold.elsewhere = elsewhere::party_of(owner.task);
         self.waits.fill(owner, hold);
+        if !hold.still_held && self.workers.were_blocked_during(hold) {
+            self.add_starvations_here(owner, hold);
+        }
     }
 
     fn audience(&self) -> &AtomicUsize {

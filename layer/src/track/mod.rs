@@ -6,6 +6,7 @@
 //! | [`holds`] | Who holds what? |
 //! | [`waits`] | Who waits for what? |
 //! | [`engine`], [`this_thread`] | Which Layer keeps the answers, and what does this thread know? |
+//! | [`workers`] | Which polls have kept a runtime's workers from other tasks? |
 //! | [`walk`] | Who is in the way of a wait right now? |
 //! | [`tracker`] | What does a wrapper call as its resource is asked for, taken and let go? |
 //!
@@ -21,3 +22,4 @@ pub(crate) mod tracker;
 pub(crate) mod waits;
 pub(crate) mod walk;
 pub(crate) mod work;
+pub(crate) mod workers;

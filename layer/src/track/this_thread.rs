@@ -101,18 +101,27 @@ impl ThisThread {
             let scope = || Scope { metadata, context: engine.span_ids.read(), ..Scope::default() };
             self.observed = metadata.is_some().then(scope);
         }
-        span_stack::with(|stack| stack.push(Frame { id, metadata, engine: engine.address() }));
+        span_stack::with(|stack| {
+            stack.push(Frame { id, metadata, engine: engine.address() });
+            engine.note_entry(stack, &mut self.running);
+        });
     }
 
     pub(crate) fn exit(&mut self, engine: &Engine, id: u64) {
-        let left = span_stack::with(SpanStack::innermost).and_then(|frame| frame.metadata);
-        let leaves_observed =
-            |stack: &SpanStack| stack.pop(engine.address(), id) && is_observed_from_outside(stack);
+        let left = span_stack::with(SpanStack::innermost);
+        let leaves_observed = |stack: &SpanStack| {
+            let was_followed = stack.pop(engine.address(), id);
+            if was_followed {
+                engine.note_exit(stack, left.is_some_and(|left| left.id == id));
+            }
+            was_followed && is_observed_from_outside(stack)
+        };
         // Whether a span's ids show on entry or on exit depends on the order of the layers.
         if span_stack::with(leaves_observed)
             && let Some(observed) = &mut self.observed
         {
-            observed.metadata = left;
+            observed.metadata = left.and_then(|frame| frame.metadata);
+            observed.runtime = span_stack::with(|stack| stack.polls.runtime());
             observed.context = observed.context.or_else(|| engine.span_ids.read());
         }
     }
@@ -127,7 +136,10 @@ impl ThisThread {
     #[cold]
     fn change_engine(&mut self, engine: &Arc<Engine>) {
         self.engine = Some(Arc::clone(engine));
-        span_stack::with(|stack| stack.set_engine(engine.address()));
+        span_stack::with(|stack| {
+            stack.set_engine(engine.address());
+            engine.attach_thread(stack);
+        });
     }
 
     #[inline(never)]
@@ -143,6 +155,12 @@ impl ThisThread {
                     .map(|engine| self.set_engine(engine))
                     .is_some()
             })
+    }
+}
+
+impl Drop for ThisThread {
+    fn drop(&mut self) {
+        span_stack::with(|stack| stack.polls.attach(None, 0));
     }
 }
 

@@ -3,3 +3,4 @@
 mod cycles;
 pub(crate) mod snapshot;
 pub(crate) mod watchdog;
+pub(crate) mod workers;

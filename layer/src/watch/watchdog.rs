@@ -50,6 +50,9 @@ pub(crate) fn scan(engine: &Engine) {
             *open.entry((resource.clone(), outcome, root.clone())).or_default() += 1;
         }
     }
+    for (resource, root) in engine.workers.stalled.lock().iter().cloned() {
+        *open.entry((resource, Outcome::Stalled, root)).or_default() += 1;
+    }
     engine.reporter.tallies.set_stalled(open);
 }
 

@@ -11,6 +11,7 @@ use super::Tracker;
 use super::claim::{Ask, Claim};
 use super::wait_guard::WaitGuard;
 use crate::track::engine::Engine;
+use crate::track::waits::open::Mark;
 
 /// Takes a free resource with tokio's `try_` method, and charges the task's budget as tokio's future
 /// would. Not building that future pays for most of the tracking. `None` leaves everything as it was.
@@ -45,7 +46,9 @@ pub(crate) struct Attempt {
 impl Attempt {
     /// For a call that is about to block.
     pub(crate) fn waiting(resource: &Tracker, ask: Ask) -> Self {
-        Self { waiting: resource.wait(ask), has_yielded: false }
+        let waiting = resource.wait(ask);
+        waiting.registered().inspect(|waiting| waiting.wait.mark(Mark::Blocking));
+        Self { waiting, has_yielded: false }
     }
 
     /// Notes that tokio's future is pending.

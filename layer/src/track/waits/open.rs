@@ -44,13 +44,15 @@ pub(crate) enum Target {
     Idle,
 }
 
-/// What the watchdog has said of a wait.
+/// What is known of a wait, mostly from the watchdog.
 #[derive(Clone, Copy)]
 #[repr(u8)]
 pub(crate) enum Mark {
     StallReported = 1,
     InPossibleCycle = 1 << 1,
     InDeadlock = 1 << 2,
+    /// It keeps its thread, and not only its task.
+    Blocking = 1 << 7,
 }
 
 impl OpenWait {

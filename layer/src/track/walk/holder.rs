@@ -48,6 +48,14 @@ impl LiveHolder {
         Self { permits, movable, since, asked, order, source, queue, work: OnceCell::new() }
     }
 
+    /// The tag of the runtime that it runs on, if that was recorded; zero for none.
+    pub(super) fn runtime(&self) -> Option<u8> {
+        match &self.source {
+            Source::Guard(record) | Source::Loan(record) => Some(record.scope.runtime),
+            Source::Grant(wait) => (!is_task(wait.work.task)).then_some(0),
+        }
+    }
+
     pub(super) fn of_loan(queue: &Queue, record: HoldRecord) -> Self {
         Self { movable: true, source: Source::Loan(record), ..Self::of_guard(queue, record) }
     }

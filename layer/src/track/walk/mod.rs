@@ -4,6 +4,7 @@
 //! have stood for a while, and those are the ones that are reported.
 
 mod holder;
+mod starved;
 mod view;
 
 use std::rc::Rc;
@@ -249,6 +250,9 @@ impl<'a> Walk<'a> {
         }
         for wait in &work.waits {
             self.add_open_wait(&mut hold, wait);
+        }
+        if !hold.standing.is_blameless() {
+            self.add_starvations(holder, &mut hold);
         }
         // A dispatcher that has passed an owned guard on goes back to its inbox, and that must not
         // silence the guard's waiters. Workers that share a `Mutex<Receiver>` all lock it at one line.

@@ -2,7 +2,9 @@
 
 pub(crate) mod elsewhere;
 pub(crate) mod identity;
+pub(crate) mod lane;
 pub(crate) mod names;
+pub(crate) mod polls;
 pub(crate) mod running;
 pub(crate) mod scope;
 pub(crate) mod span_stack;

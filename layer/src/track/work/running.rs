@@ -91,7 +91,8 @@ impl Running {
             (innermost.is_some() || current_task().is_some()).then(|| ids.read()).flatten();
         let metadata = innermost.and_then(|frame| frame.metadata);
         let serial = next_serial(self.scope.serial);
-        self.scope = PackedScope::new(&Scope { spans, metadata, context });
+        let runtime = span_stack::with(|stack| stack.polls.runtime());
+        self.scope = PackedScope::new(&Scope { spans, metadata, context, runtime });
         self.scope.serial = serial;
         span_stack::with(SpanStack::keep_scope);
     }

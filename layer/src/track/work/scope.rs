@@ -35,6 +35,8 @@ pub(crate) struct Scope {
     pub(crate) spans: [u64; SPANS],
     pub(crate) metadata: Option<SpanMetadata>,
     pub(crate) context: Option<SpanContext>,
+    /// The tag of the runtime whose worker the thread is; zero for none.
+    pub(crate) runtime: u8,
 }
 
 /// How to find the running span's ids in a distributed trace.
@@ -50,6 +52,9 @@ impl SpanIds {
 
 const HAS_CONTEXT: u64 = 1 << 33;
 const SAMPLED: u64 = 1 << 34;
+const RUNTIME_SHIFT: u32 = 35;
+/// A higher tag does not fit below the context's, and is left out.
+const RUNTIME_MASK: u8 = 31;
 /// The context's tag has the top bits of the flags.
 const TAG_SHIFT: u32 = u64::BITS - SpanContext::TAG_BITS;
 
@@ -77,6 +82,8 @@ impl PackedScope {
             let tag = u64::from(context.tag()) << TAG_SHIFT;
             (words, tag | HAS_CONTEXT | if context.sampled { SAMPLED } else { 0 })
         });
+        let runtime = if scope.runtime <= RUNTIME_MASK { scope.runtime } else { 0 };
+        let flags = flags | u64::from(runtime) << RUNTIME_SHIFT;
         Self { spans: scope.spans, metadata: scope.metadata, context, flags, serial: 0 }
     }
 
@@ -90,6 +97,7 @@ impl PackedScope {
             spans: self.spans,
             metadata: self.metadata,
             context: (self.flags & HAS_CONTEXT != 0).then_some(context),
+            runtime: (self.flags >> RUNTIME_SHIFT) as u8 & RUNTIME_MASK,
         }
     }
 }

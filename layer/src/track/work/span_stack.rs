@@ -5,6 +5,7 @@
 
 use std::cell::Cell;
 
+use super::polls::Polls;
 use super::scope::SpanMetadata;
 use crate::base::{limits, thread_local};
 
@@ -31,6 +32,7 @@ pub(crate) struct SpanStack {
     engine: Cell<usize>,
     /// Somebody wants to know of the outermost span as it is entered and left.
     pub(crate) is_observed: Cell<bool>,
+    pub(crate) polls: Polls,
     /// That Layer's latest plain spans from this thread, which spares a lookup in the registry. It
     /// gives out an id again only on the thread that first had it, so no entry goes stale.
     new_spans: [Cell<(u64, Option<SpanMetadata>)>; NEW_SPANS],
@@ -54,6 +56,7 @@ impl SpanStack {
             has_scope: Cell::new(false),
             engine: Cell::new(0),
             is_observed: Cell::new(false),
+            polls: Polls::new(),
             new_spans: [const { Cell::new((0, None)) }; NEW_SPANS],
         }
     }
@@ -101,7 +104,8 @@ impl SpanStack {
         let name_of = |frame: &Cell<Frame>| frame.get().metadata.map(std::ptr::from_ref);
         let old = name_of(&self.frames[first]);
         let frames = self.frames[first..self.len.get()].iter();
-        for frame in frames.take_while(|frame| name_of(frame) == old) {
+        for (index, frame) in (first..).zip(frames.take_while(|frame| name_of(frame) == old)) {
+            self.polls.rename(index, frame.get().id, renamed);
             frame.set(Frame { metadata: Some(renamed), ..frame.get() });
             self.forget_scope();
         }
@@ -120,7 +124,8 @@ impl SpanStack {
         let len = self.len.get();
         let is_usual = frame.engine == self.engine.get()
             && len < self.frames.len()
-            && !(self.is_observed.get() && len == 0);
+            && !(self.is_observed.get() && len == 0)
+            && self.polls.try_enter(len, frame.id, frame.metadata);
         if is_usual {
             self.put(len, frame);
         }
@@ -132,7 +137,8 @@ impl SpanStack {
     pub(crate) fn try_pop(&self, engine: usize, id: u64) -> bool {
         let rest = self.len.get().wrapping_sub(1);
         let is_usual = self.innermost().is_some_and(|last| last.id == id && last.engine == engine)
-            && !(self.is_observed.get() && rest == 0);
+            && !(self.is_observed.get() && rest == 0)
+            && self.polls.try_leave(rest);
         if is_usual {
             self.len.set(rest);
             self.forget_scope();
@@ -143,6 +149,7 @@ impl SpanStack {
     pub(crate) fn push(&self, mut frame: Frame) {
         if self.len.get() == self.frames.len() {
             self.remove(0);
+            self.polls.forget_below(self.len.get());
         }
         // A mark goes by the name of the span round it.
         frame.metadata = frame.metadata.or_else(|| self.innermost()?.metadata);

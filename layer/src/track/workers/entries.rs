@@ -1,0 +1,99 @@
+//! What a thread does as it enters or leaves a span, when that takes more than a few stores.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use tokio::runtime::Handle;
+
+use super::runtime::is_on_worker;
+use super::starvation::soon_after;
+use crate::base::limits;
+use crate::base::time::Nanos;
+use crate::track::engine::Engine;
+use crate::track::work::identity::current_task;
+use crate::track::work::lane::{Lane, Request, Thread};
+use crate::track::work::running::Running;
+use crate::track::work::span_stack::SpanStack;
+
+impl Engine {
+    /// This thread has come under the Layer.
+    pub(crate) fn attach_thread(&self, stack: &SpanStack) {
+        stack.polls.attach(self.workers.threshold.map(|_| self.address()), stack.frames().len());
+        stack.polls.lane().inspect(|lane| self.find_runtime(lane));
+    }
+
+    /// The innermost span has just been entered.
+    pub(crate) fn note_entry(&self, stack: &SpanStack, running: &mut Running) {
+        let polls = &stack.polls;
+        let (Some(lane), Some(frame)) = (polls.lane(), stack.innermost()) else { return };
+        let index = stack.frames().len() - 1;
+        if lane.answer(Request::Forget) {
+            polls.forget_below(index);
+        }
+        if polls.begins_at(index) {
+            let is_timed = lane.is_asked(Request::Start);
+            // The thread of a current-thread runtime may have left it since.
+            if is_timed || (current_task().is_none() && Handle::try_current().is_err()) {
+                self.find_runtime(lane);
+            }
+            let is_busy = !is_timed || lane.spend();
+            if polls.runtime() == 0 {
+                return polls.forget_below(index + 1);
+            }
+            polls.read_ids(self.span_ids, is_busy);
+            let task = running.task();
+            lane.begin(task);
+            if is_timed {
+                let now = self.timer.now();
+                lane.set_start(now);
+                self.note_follower(lane, task, now);
+            }
+        }
+        polls.enter(lane, index, frame.id, frame.metadata);
+    }
+
+    /// A span has just been left, and `was_innermost` or not.
+    pub(crate) fn note_exit(&self, stack: &SpanStack, was_innermost: bool) {
+        let (polls, index) = (&stack.polls, stack.frames().len());
+        let Some(lane) = polls.lane() else { return };
+        if !was_innermost {
+            return polls.forget_below(index);
+        }
+        if polls.begins_at(index) && lane.answer(Request::End) {
+            let watched = lane.notes.lock().watched.clone();
+            if let Some((_, ending)) = watched.filter(|(poll, _)| *poll == lane.polls()) {
+                let is_on_worker = Handle::try_current().is_ok_and(|handle| is_on_worker(&handle));
+                // Whether a span's ids show on entry or on exit depends on the order of the layers.
+                let context = self.span_ids.read();
+                let mut ending = ending.lock();
+                (ending.at, ending.context) = (Some(self.timer.now()), context);
+                ending.is_off_runtime = !is_on_worker;
+                if ending.wants_followers {
+                    lane.allow(limits::FOLLOWERS as u32);
+                }
+            }
+        }
+        polls.leave(lane, index);
+    }
+
+    fn find_runtime(&self, lane: &Lane) {
+        let runtime = Handle::try_current().ok().filter(is_on_worker).and_then(|handle| {
+            let thread = lane.notes.lock().thread.get_or_insert_with(Thread::current).clone();
+            self.workers.meet(handle, Some(&thread))
+        });
+        lane.runtime.store(runtime.map_or(0, |runtime| runtime.tag), Relaxed);
+    }
+
+    fn note_follower(&self, lane: &Lane, task: u64, now: Nanos) {
+        let notes = lane.notes.lock();
+        let (Some((_, ending)), Some(threshold)) = (&notes.watched, self.workers.threshold) else {
+            return;
+        };
+        let mut ending = ending.lock();
+        if ending.wants_followers
+            && ending.followers.len() < limits::FOLLOWERS
+            && ending.at.is_some_and(|end| now - end <= soon_after(threshold))
+        {
+            ending.followers.push(task);
+        }
+    }
+}

@@ -1,0 +1,273 @@
+//! One runtime's workers: which stand still, and which of those no span accounts for.
+//!
+//! A worker publishes its counts when it parks or wakes, and otherwise every 61 polls. So one that
+//! is awake while they stand still is in a long poll, or else in a run of shorter ones.
+
+use std::sync::Arc;
+
+use super::census::Census;
+use super::clock::Moment;
+use super::finding::Finding;
+use super::suspect::Suspect;
+use crate::base::name::{Name, UNKNOWN};
+use crate::base::time::{Nanos, nanos};
+use crate::track::engine::Engine;
+use crate::track::workers::block::Block;
+use crate::track::workers::runtime::Runtime;
+
+/// So many times the threshold is longer than short polls keep a new task from its first.
+const PROBE_PATIENCE: Nanos = 6;
+/// A census takes at most this fraction of a core.
+const CENSUS_SHARE: Nanos = 50;
+
+pub(super) struct Crew {
+    pub(super) runtime: Arc<Runtime>,
+    workers: Vec<Worker>,
+    probed: Option<Moment>,
+    census: Option<Census>,
+    next_census: Nanos,
+    /// It has been seen with no thread in its `block_on`, which looks like a blocked worker.
+    is_sometimes_left: bool,
+}
+
+#[derive(Default)]
+struct Worker {
+    /// Its parks and wakes, and its busy time.
+    counts: Option<(u64, Nanos)>,
+    /// Since when it has been awake with these counts.
+    still_since: Option<Nanos>,
+    has_moved: bool,
+    unexplained: Option<Standstill>,
+}
+
+/// A time in which a worker stood still, and its thread was in no span.
+struct Standstill {
+    start: Moment,
+    last_seen: Moment,
+    /// For how long on end its thread has been known to be in one sleep.
+    slept: Nanos,
+    /// The time in which it was not kept from a processor.
+    own: Nanos,
+    finding: Option<Finding>,
+}
+
+impl Crew {
+    pub(super) fn new(runtime: Arc<Runtime>) -> Self {
+        let workers = (0..runtime.metrics().num_workers()).map(|_| Worker::default()).collect();
+        Self {
+            runtime,
+            workers,
+            probed: None,
+            census: None,
+            next_census: 0,
+            is_sometimes_left: false,
+        }
+    }
+
+    pub(super) fn new_block(&self) -> Block {
+        Block { runtime: self.runtime.tag, workers: self.workers.len(), ..Block::default() }
+    }
+
+    pub(super) fn findings(&self) -> impl Iterator<Item = &Finding> {
+        self.workers.iter().filter_map(|worker| worker.unexplained.as_ref()?.finding.as_ref())
+    }
+
+    /// Whether a worker has stood still for only a little while, and should soon be looked at again.
+    pub(super) fn is_unsettled(&self, at: Moment, patience: Nanos) -> bool {
+        let mut standstills = self.workers.iter().filter_map(|worker| worker.unexplained.as_ref());
+        standstills.any(|standstill| at.since(standstill.start) < patience)
+    }
+
+    /// Reads the workers' counts. Gives the time since which each that has moved on had stood still.
+    pub(super) fn read(&mut self, engine: &Engine, at: Moment) -> Vec<Nanos> {
+        let (metrics, mut moved) = (self.runtime.metrics(), Vec::new());
+        for (index, worker) in self.workers.iter_mut().enumerate() {
+            let (wakes, busy) = counts(&metrics, index);
+            let earlier = worker.counts.replace((wakes, busy));
+            if earlier == worker.counts {
+                continue;
+            }
+            worker.has_moved = true;
+            moved.extend(worker.still_since);
+            worker.still_since = wakes.is_multiple_of(2).then_some(at.now);
+            if let Some(standstill) = worker.unexplained.take() {
+                // Outside `block_on` no busy time is counted.
+                let busy = busy - earlier.map_or(0, |(_, busy)| busy);
+                let was_left = self.runtime.is_current_thread()
+                    && busy < standstill.last_seen.since(standstill.start) / 2;
+                self.is_sometimes_left |= was_left;
+                standstill.close(engine, !was_left);
+            }
+        }
+        moved
+    }
+
+    /// Gives each of `suspects`, oldest first, a worker that has stood still throughout. Says of each
+    /// whether there is one that it could be, and whether that was left for it.
+    pub(super) fn assign(
+        &mut self,
+        suspects: &mut [&mut Suspect],
+        at: Moment,
+    ) -> Vec<(bool, bool)> {
+        let is_open = |worker: &Worker| {
+            worker
+                .unexplained
+                .as_ref()
+                .and_then(|it| it.finding.as_ref())
+                .is_none_or(|finding| !finding.is_published())
+        };
+        let mut free: Vec<(Nanos, usize)> = (self.workers.iter().enumerate())
+            .filter_map(|(index, worker)| {
+                Some((worker.still_since.filter(|_| is_open(worker))?, index))
+            })
+            .collect();
+        free.sort_unstable();
+        let mut taken = vec![false; self.workers.len()];
+        let mut verdicts = vec![(false, false); suspects.len()];
+        for are_sure in [true, false] {
+            let oldest = free.first().map(|&(since, _)| since);
+            let mut is_contested = false;
+            for (suspect, verdict) in suspects.iter().zip(&mut verdicts) {
+                if suspect.is_sure == are_sure {
+                    let latest = free.iter().rposition(|&(since, _)| since <= suspect.first_seen);
+                    latest.inspect(|&place| taken[free[place].1] = true).map(|it| free.remove(it));
+                    let is_possible = oldest.is_some_and(|since| since <= suspect.first_seen);
+                    is_contested |= is_possible && latest.is_none() && suspect.is_seen_again;
+                    *verdict = (is_possible, latest.is_some());
+                }
+            }
+            for suspect in suspects.iter_mut().filter(|suspect| !suspect.is_sure) {
+                suspect.is_contested = is_contested;
+            }
+        }
+        for (worker, is_taken) in self.workers.iter_mut().zip(taken) {
+            if is_taken {
+                worker.unexplained = None;
+            } else if worker.still_since.is_some() {
+                worker.unexplained.get_or_insert_with(|| Standstill::new(at)).last_seen = at;
+            }
+        }
+        verdicts
+    }
+
+    /// Probes a runtime that has a worker standing still. That also finds out that it has shut down.
+    pub(super) fn probe(&mut self, at: Moment, threshold: Nanos) {
+        let is_still = |worker: &Worker| {
+            worker.still_since.is_some_and(|since| at.now - since >= threshold / 4)
+        };
+        if !self.runtime.is_probe_waiting()
+            && self.probed.is_none_or(|probed| at.since(probed) >= threshold)
+            && self.workers.iter().any(is_still)
+        {
+            self.probed = Some(at);
+            self.runtime.probe();
+        }
+    }
+
+    /// Acts on the workers that no span accounts for. `known` threads are in a span.
+    pub(super) fn judge(&mut self, engine: &Engine, at: Moment, threshold: Nanos, known: &[u32]) {
+        self.take_census(engine, at, threshold, known);
+        let waiting = self.probed.filter(|_| self.runtime.is_probe_waiting());
+        let is_starved = waiting.is_some_and(|sent| at.since(sent) >= threshold * PROBE_PATIENCE);
+        let stall_after = engine.reporter.policy.stall_after.max(threshold * PROBE_PATIENCE);
+        let (block, is_driven) = (self.new_block(), self.is_driven());
+        for standstill in self.workers.iter_mut().filter_map(|it| it.unexplained.as_mut()) {
+            let (age, is_asleep) = (at.since(standstill.start), standstill.is_asleep(threshold));
+            let is_too_long =
+                age >= stall_after || (is_starved && age >= threshold * PROBE_PATIENCE);
+            let is_blocked = is_asleep || (is_too_long && standstill.own >= threshold);
+            if standstill.finding.is_none() && is_blocked && age >= threshold {
+                let thread = match (&self.census, self.runtime.worker()) {
+                    (Some(census), _) => census.blocked_thread(is_asleep),
+                    (None, Some(sample)) => sample.name,
+                    (None, None) => Name::new_static(UNKNOWN),
+                };
+                let block = Block { thread, ending: Arc::default(), ..block.clone() };
+                standstill.finding = Some(Finding::new(block));
+            }
+            if let Some(finding) = &mut standstill.finding {
+                finding.block.lock().start = at.date(standstill.start);
+                if is_driven {
+                    finding.publish(engine);
+                    finding.check_stall(engine, at.now, true);
+                }
+            }
+        }
+    }
+
+    /// The runtime has shut down.
+    pub(super) fn close(&mut self, engine: &Engine) {
+        for standstill in self.workers.iter_mut().filter_map(|worker| worker.unexplained.take()) {
+            let finding = standstill.finding.as_ref();
+            let is_owed = finding.is_some_and(|finding| finding.stall.is_some());
+            standstill.close(engine, is_owed);
+        }
+    }
+
+    /// Whether some thread is sure to be in the runtime. Otherwise its busy time says so afterwards.
+    fn is_driven(&self) -> bool {
+        let own_tasks = || {
+            self.runtime.metrics().num_alive_tasks() > usize::from(self.runtime.is_probe_waiting())
+        };
+        !self.runtime.is_current_thread()
+            || (self.runtime.is_main() && !self.is_sometimes_left && own_tasks())
+    }
+
+    fn take_census(&mut self, engine: &Engine, at: Moment, threshold: Nanos, known: &[u32]) {
+        let is_undecided = |standstill: &&mut Standstill| {
+            standstill.finding.is_none() && at.since(standstill.start) > 0
+        };
+        let moved = self.workers.iter().filter(|worker| worker.has_moved).count();
+        let standstills = self.workers.iter_mut().filter_map(|it| it.unexplained.as_mut());
+        let mut undecided: Vec<_> = standstills.filter(is_undecided).collect();
+        if undecided.is_empty() {
+            self.census = None;
+        }
+        if undecided.is_empty() || at.now < self.next_census {
+            return;
+        }
+        if let Some(census) = &mut self.census {
+            let before = census.taken.now;
+            let activity = census.repeat(at, known);
+            for standstill in undecided.iter_mut().filter(|it| it.start.now <= before) {
+                standstill.own += activity.own;
+                if activity.stirred <= moved {
+                    standstill.slept += activity.elapsed;
+                } else if !standstill.is_asleep(threshold) {
+                    standstill.slept = 0;
+                }
+            }
+        } else {
+            let begin = |sample| Census::begin(sample, self.runtime.is_current_thread(), at);
+            self.census = self.runtime.worker().and_then(begin);
+            if self.census.is_none() {
+                undecided.iter_mut().for_each(|it| it.own = at.since(it.start));
+            }
+        }
+        self.workers.iter_mut().for_each(|worker| worker.has_moved = false);
+        let cost = (engine.timer.now() - at.now).min(threshold / CENSUS_SHARE * PROBE_PATIENCE);
+        self.next_census = at.now + cost * CENSUS_SHARE;
+    }
+}
+
+impl Standstill {
+    fn new(at: Moment) -> Self {
+        Self { start: at, last_seen: at, slept: 0, own: 0, finding: None }
+    }
+
+    /// The sleep began before the first look, and lasts past the latest.
+    fn is_asleep(&self, threshold: Nanos) -> bool {
+        self.slept >= threshold * 3 / 4
+    }
+
+    fn close(self, engine: &Engine, is_real: bool) {
+        if let Some(finding) = self.finding {
+            finding.block.lock().ending.lock().at = Some(self.last_seen.now);
+            finding.close(engine, is_real);
+        }
+    }
+}
+
+fn counts(metrics: &tokio::runtime::RuntimeMetrics, worker: usize) -> (u64, Nanos) {
+    (metrics.worker_park_unpark_count(worker), nanos(metrics.worker_total_busy_duration(worker)))
+}

@@ -1,0 +1,114 @@
+//! A block that may be reported: once if it stalls, and as it ends.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use crate::base::limits;
+use crate::base::party::LocalParty;
+use crate::base::time::{Nanos, duration};
+use crate::chain::{BlockedWorker, Outcome};
+use crate::report::Case;
+use crate::report::tally::StallLabels;
+use crate::track::engine::Engine;
+use crate::track::waits::open::Mark;
+use crate::track::walk::Walk;
+use crate::track::work::identity::Owner;
+use crate::track::workers::block::{self, Block, RESOURCE, SharedBlock};
+
+/// Who is said to wait for a blocked worker.
+const WAITER: &str = "runtime";
+
+pub(super) struct Finding {
+    pub(super) block: SharedBlock,
+    is_published: bool,
+    pub(super) stall: Option<StallLabels>,
+    is_stall_reported: bool,
+}
+
+impl Finding {
+    pub(super) fn new(block: Block) -> Self {
+        let shared = SharedBlock::default();
+        *shared.lock() = block;
+        Self { block: shared, is_published: false, stall: None, is_stall_reported: false }
+    }
+
+    pub(super) fn is_published(&self) -> bool {
+        self.is_published
+    }
+
+    /// Lets chains go on to the block, and on from it to the lock that it waits for.
+    pub(super) fn publish(&mut self, engine: &Engine) {
+        if !std::mem::replace(&mut self.is_published, true) {
+            engine.audience.fetch_add(1, Relaxed);
+            self.block.lock().ending.lock().wants_followers = true;
+            engine.workers.publish(&self.block);
+        }
+        let Some(task) = self.block.lock().task else { return };
+        let open = engine.waits.open_waits_of(Owner { task, span: 0 });
+        let mut block = self.block.lock();
+        for wait in open.into_iter().filter(|wait| wait.is(Mark::Blocking)) {
+            if !block.waits.iter().any(|known| Arc::ptr_eq(known, &wait)) {
+                block.waits.truncate(limits::NAMED_HOLDERS - 1);
+                block.waits.push(wait);
+            }
+        }
+    }
+
+    /// Reports the open block if it is overdue, and has not been. Unless it `is_known`, by no name.
+    pub(super) fn check_stall(&mut self, engine: &Engine, now: Nanos, is_known: bool) {
+        let mut block = self.block.lock().clone();
+        // A wait in a cycle is reported with the cycle, which may take longer to be sure of.
+        let is_left_to_its_wait = block.open_waits().any(|wait| {
+            let is_in_cycle = wait.is(Mark::InDeadlock) || wait.is(Mark::InPossibleCycle);
+            let may_be = wait.is_reportable() && wait.stall.get().is_none();
+            is_in_cycle || (may_be && now - wait.start >= engine.reporter.policy.stall_after / 2)
+        });
+        let is_overdue = now - block.start >= engine.reporter.policy.stall_after;
+        if is_overdue && self.stall.is_none() && !is_left_to_its_wait {
+            if !is_known {
+                (block.party, block.waits) = Default::default();
+            }
+            self.report(engine, &block, Outcome::Stalled, now);
+        }
+    }
+
+    /// The block has ended, or it turned out that none `is_real`.
+    pub(super) fn close(mut self, engine: &Engine, is_real: bool) {
+        let block = self.block.lock().clone();
+        if let Some(end) = block.end().filter(|_| is_real) {
+            self.report(engine, &block, Outcome::Granted, end);
+        }
+        if self.is_published {
+            engine.audience.fetch_sub(1, Relaxed);
+            engine.workers.settle(&self.block, is_real);
+        }
+    }
+
+    fn report(&mut self, engine: &Engine, block: &Block, outcome: Outcome, now: Nanos) {
+        let reporter = &engine.reporter;
+        let mut walk = Walk::new(engine, now, usize::MAX);
+        let (blocks, during) = (std::slice::from_ref(block), block.until(now));
+        let is_open = outcome == Outcome::Stalled;
+        let evidence = block::evidence(engine, blocks, during, is_open, |hold, wait| {
+            hold.waits.push(Arc::new(walk.evidence(wait)));
+        });
+        let case = Case {
+            wait: &evidence,
+            waiter: &LocalParty { span_name: Some(WAITER), ..LocalParty::default() },
+            outcome,
+            now,
+            cycle: None,
+            follows_stall: self.is_stall_reported,
+        };
+        let worker = BlockedWorker {
+            thread: block.thread.to_string(),
+            held_up: duration(engine.workers.held_up_by(block, now)),
+        };
+        let tally = reporter.tallies.of(&RESOURCE);
+        let ruling = reporter.consider_with(&case, &tally, Some(worker));
+        if let Some(ruling) = ruling.filter(|_| outcome == Outcome::Stalled) {
+            self.is_stall_reported = ruling.reported;
+            self.stall = Some(reporter.tallies.stall_labels(&tally, &ruling.root_service));
+        }
+    }
+}

@@ -1,0 +1,148 @@
+//! A poll that a thread was seen in, until it is known whether it kept a worker.
+
+use std::sync::Arc;
+
+use super::clock::Moment;
+use super::finding::Finding;
+use super::kernel::Usage;
+use crate::base::party::LocalParty;
+use crate::base::time::Nanos;
+use crate::track::engine::Engine;
+use crate::track::work::lane::{Lane, Request, Sighting, Thread};
+use crate::track::work::names;
+use crate::track::work::scope::Scope;
+use crate::track::workers::block::Block;
+
+pub(super) struct Suspect {
+    pub(super) lane: &'static Lane,
+    poll: u64,
+    pub(super) thread: Option<u32>,
+    /// The spans that it was in at every look, outermost first.
+    spans: Vec<Scope>,
+    start: Moment,
+    pub(super) first_seen: Nanos,
+    /// One look says too little of a worker.
+    pub(super) is_seen_again: bool,
+    /// The time up to `counted_to` that it ran or slept of its own accord.
+    own: Nanos,
+    counted_to: (Moment, Usage),
+    /// A worker that stands still is known to be this thread.
+    pub(super) is_sure: bool,
+    /// More threads seem to be in a poll than there are workers that stand still.
+    pub(super) is_contested: bool,
+    pub(super) finding: Finding,
+}
+
+impl Suspect {
+    /// `before` is the previous look, and `usage` the thread's from before the poll began.
+    pub(super) fn new(
+        lane: &'static Lane,
+        sighting: Sighting,
+        block: Block,
+        (before, at): (Moment, Moment),
+        usage: Usage,
+    ) -> Option<Self> {
+        let mut notes = lane.notes.lock();
+        let Thread { name, id } = notes.thread.clone()?;
+        notes.watched = Some((sighting.poll, Arc::clone(&block.ending)));
+        drop(notes);
+        lane.ask(Request::End);
+        let timed = sighting.start.filter(|_| !at.was_suspended_since(before));
+        let start = Moment { now: timed.unwrap_or(at.now), ..at };
+        let block = Block { thread: name, task: Some(sighting.task), start: start.now, ..block };
+        Some(Self {
+            lane,
+            poll: sighting.poll,
+            thread: id,
+            spans: sighting.spans,
+            start,
+            first_seen: at.now,
+            is_seen_again: false,
+            own: 0,
+            counted_to: (start, usage),
+            is_sure: false,
+            is_contested: false,
+            finding: Finding::new(block),
+        })
+    }
+
+    pub(super) fn age(&self, at: Moment) -> Nanos {
+        at.since(self.start)
+    }
+
+    pub(super) fn end(&self) -> Option<Nanos> {
+        self.finding.block.lock().end()
+    }
+
+    /// Takes in another look at its thread. `false` if that is no longer in the poll.
+    pub(super) fn see(&mut self, sighting: Option<&Sighting>, at: Moment) -> bool {
+        let Some(sighting) = sighting.filter(|sighting| sighting.poll == self.poll) else {
+            return false;
+        };
+        let pairs = self.spans.iter().zip(&sighting.spans);
+        let kept = pairs.take_while(|(known, seen)| known.spans == seen.spans);
+        self.spans = kept.map(|(_, seen)| *seen).collect();
+        self.is_seen_again = true;
+        self.count_to(at, self.thread.and_then(Usage::of));
+
+        // A request is known by its route, whatever it calls.
+        let is_given = |span: &&Scope| span.metadata.is_some_and(names::takes_name);
+        let span = self.spans.iter().rfind(is_given).or(self.spans.last());
+        let mut block = self.finding.block.lock();
+        block.party = LocalParty {
+            span_name: span.and_then(|span| span.metadata).map(|span| span.name()),
+            span: (span.into_iter().chain(self.spans.iter().rev())).find_map(|span| span.context),
+            site: None,
+        };
+        block.spans = self.spans.iter().map(|span| span.spans[0]).collect();
+        block.start = at.date(self.start);
+        true
+    }
+
+    /// Acts on a poll that is still open. It `has_worker` if one that stands still is left for it.
+    pub(super) fn judge(
+        &mut self,
+        engine: &Engine,
+        at: Moment,
+        threshold: Nanos,
+        has_worker: bool,
+    ) {
+        if self.own >= threshold / 2 && !self.is_contested {
+            self.is_sure = true;
+            self.finding.publish(engine);
+        }
+        if self.own >= threshold && has_worker {
+            self.finding.check_stall(engine, at.now, self.is_sure);
+        }
+    }
+
+    /// Closes a poll that is over. A contested one counts only if a worker `has_moved` on with it.
+    pub(super) fn close(mut self, engine: &Engine, at: Moment, threshold: Nanos, has_moved: bool) {
+        let ending = Arc::clone(&self.finding.block.lock().ending);
+        let ending = ending.lock().clone();
+        let is_possible =
+            self.is_seen_again && !ending.is_off_runtime && (has_moved || !self.is_contested);
+        if let Some(end) = ending.at.filter(|_| is_possible) {
+            let lost = (at.lost - self.counted_to.0.lost).min(end - self.counted_to.0.now).max(0);
+            let end = Moment { now: end, lost: self.counted_to.0.lost + lost };
+            self.count_to(end, self.thread.and_then(Usage::totals_of));
+            self.finding.block.lock().start = end.date(self.start);
+        }
+        let is_real = is_possible && ending.at.is_some() && self.own >= threshold;
+        if is_real {
+            self.finding.publish(engine);
+        }
+        self.finding.close(engine, is_real);
+    }
+
+    fn count_to(&mut self, at: Moment, usage: Option<Usage>) {
+        let (then, earlier) = self.counted_to;
+        let (elapsed, was_suspended) = (at.since(then), at.was_suspended_since(then));
+        self.own += match usage {
+            Some(usage) => usage.own_time(earlier, elapsed, was_suspended),
+            None if was_suspended => 0,
+            None => elapsed.max(0),
+        };
+        self.counted_to = (at, usage.unwrap_or(earlier));
+    }
+}
