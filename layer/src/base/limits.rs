@@ -14,6 +14,16 @@ pub(crate) const CLOCK_COLUMNS: usize = 256;
 pub(crate) const CELLS: usize = 256;
 /// Hops of one chain.
 pub(crate) const HOPS: usize = 96;
+/// Gates in an interim stamp.
+pub(crate) const GATES: usize = 40;
+/// Waits that one link to a gate names.
+pub(crate) const WAITS_PER_GATE: usize = 16;
+/// Questions about unanswered calls that a process sends in any one second.
+pub(crate) const QUESTIONS_PER_SECOND: usize = 20;
+/// Peers of which it is remembered whether they understand questions, beside those backed off from.
+pub(crate) const ASKED_PEERS: usize = 1024;
+/// Waits that are remembered as parts of cycles across processes.
+pub(crate) const SIGHTINGS: usize = 1 << 16;
 
 /// Waits that can always be tracked at once. A few thousand more may be.
 pub(crate) const OPEN_WAITS: usize = 1 << 18;

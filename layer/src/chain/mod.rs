@@ -110,6 +110,9 @@ pub struct Hop {
     /// `holder` held nothing: it is the work that last added permits or sent a message, and the wait
     /// was for that. It is not to blame, and while the wait is open `held` is the time since it did.
     pub refill: bool,
+    /// Set if the hop is known from an [interim stamp](crate::Hold::interim): how long before the
+    /// end of the wait for it another process last saw it so, transit aside.
+    pub age: Option<Duration>,
     in_waiters_task: bool,
 }
 
@@ -268,6 +271,7 @@ impl Hop {
                 0
             },
             refill: hop.standing == Standing::Refills,
+            age: hop.age.map(duration),
             in_waiters_task: hop.standing == Standing::InWaitersTask,
         }
     }

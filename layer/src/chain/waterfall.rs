@@ -26,7 +26,8 @@ impl Display for Chain {
                 self.bar(index, hop),
                 Readable(hop.self_time)
             )?;
-            let notes = self.notes(index, hop);
+            let mut notes = self.notes(index, hop);
+            notes.extend(hop.age.map(|age| format!("as of {} ago", Readable(age))));
             if !notes.is_empty() {
                 write!(f, "  {}", notes.join(", "))?;
             }

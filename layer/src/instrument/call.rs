@@ -8,6 +8,7 @@ use crate::base::atomic::Ordering::Relaxed;
 use crate::base::name::Name;
 use crate::stamp::Stamp;
 use crate::track::engine::Engine;
+use crate::track::far::questions::Asker;
 use crate::track::this_thread;
 use crate::track::tracker::wait_guard::WaitGuard;
 use crate::track::waits::calls::{Call, CallSlot};
@@ -44,6 +45,14 @@ impl OpenCall {
         Self(state.unwrap_or_else(|| State::Registered(WaitGuard::default())))
     }
 
+    /// Registers the call, so that its peer can be asked about it.
+    pub(crate) fn asker(&mut self) -> Option<Asker> {
+        let waiting = self.leave_slot(true);
+        let asker = waiting.registered().map(|it| Asker::new(it.engine.clone(), it.wait.clone()));
+        self.0 = State::Registered(waiting);
+        asker
+    }
+
     /// As [`Wait::end`].
     #[inline]
     pub(crate) fn end(mut self, stamp: Option<Stamp>) {
@@ -54,14 +63,14 @@ impl OpenCall {
     }
 
     /// Gives the call as a registered wait, unless nothing remains to be done about it.
-    fn leave_slot(&mut self, is_stamped: bool) -> WaitGuard {
+    fn leave_slot(&mut self, matters: bool) -> WaitGuard {
         let left = std::mem::replace(&mut self.0, State::Registered(WaitGuard::default()));
         let (engine, slot) = match left {
             State::InSlot(engine, slot) => (engine, slot),
             State::Registered(waiting) => return waiting,
         };
         let calls = &engine.waits.calls;
-        if is_stamped || engine.audience.load(Relaxed) > 0 {
+        if matters || engine.audience.load(Relaxed) > 0 {
             // In this order, or a walk could miss the call and blame its time on the caller.
             let waiting = calls.see(slot).map(|call| WaitGuard::register(&engine, call));
             calls.vacate(slot);

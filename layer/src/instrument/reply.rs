@@ -7,6 +7,7 @@ use super::transport::{evidence_of, receive, stamp_of};
 use crate::base::party::LocalParty;
 use crate::stamp::Stamp;
 use crate::track::engine::Engine;
+use crate::track::far::open_calls::{CallId, Listing};
 use crate::track::holds::record::HoldRecord;
 use crate::track::this_thread;
 use crate::track::waits::served::Served;
@@ -46,6 +47,11 @@ impl ReplyHold {
     #[inline]
     pub(crate) fn poll<R>(&mut self, poll: impl FnOnce() -> R) -> R {
         self.served.poll(poll)
+    }
+
+    /// Lets the caller ask about the reply by `id`.
+    pub(crate) fn list(&self, id: CallId) -> Listing {
+        Listing::new(&self.engine, id, self.holder)
     }
 
     /// Whether [`stamp_as`](Self::stamp_as) could give a stamp now.

@@ -9,16 +9,17 @@ use crate::base::name::{Name, name};
 use crate::base::time::{Interval, Nanos};
 use crate::chain::Outcome;
 use crate::report::counters::DropCause;
-use crate::stamp::{Content, Stamp};
+use crate::stamp::{Content, Stamp, StampError};
 use crate::track::engine::Engine;
 use crate::track::holds::record::HoldRecord;
 use crate::track::this_thread;
-use crate::track::tracker::wait_guard::WaitGuard;
+use crate::track::tracker::wait_guard::{Registered, WaitGuard};
 use crate::track::waits::open::{OpenWait, Target};
 use crate::track::work::identity::Owner;
 use crate::track::work::scope::Origin;
 use crate::trail::Kind;
 use crate::trail::evidence::{Cause, HoldEvidence};
+use crate::watch::interim;
 
 /// A wait for something that another process will send. Dropping it cancels the wait.
 ///
@@ -66,15 +67,30 @@ impl Wait {
         Some(causal_stamp(&waiting.engine).unwrap_or_else(|| Stamp(Ok(Content::default()))))
     }
 
-    /// Ends the wait with the stamp that came. If there is none, or it is bad, the holder is unknown.
-    pub fn end(self, stamp: Option<Stamp>) {
+    /// Takes a stamp from [`Hold::interim`], in place of any earlier one. The wait stays open, and
+    /// reports go on through it for twice the stall time, or 10 seconds if that is longer. Any
+    /// other stamp is counted as a bad one.
+    pub fn update(&self, stamp: Stamp) {
+        let Some(Registered { engine, wait, .. }) = self.0.registered() else { return };
+        let hear = |content| interim::hear(engine, wait, content).ok_or(StampError::Corrupt);
+        if let Err(error) = stamp.0.and_then(hear) {
+            engine.reporter.losses.add(DropCause::of_stamp(error), 1);
+        }
+    }
+
+    /// Ends the wait with the stamp that came. If there is none, or it is bad, the holder is known
+    /// only from the last [`update`](Self::update).
+    pub fn end(self, mut stamp: Option<Stamp>) {
+        if let Some(interim) = stamp.take_if(|stamp| stamp.is_interim()) {
+            self.update(interim);
+        }
         let Some(waiting) = self.0.into_registered() else { return };
         let now = waiting.engine.timer.now();
         let content = stamp.and_then(|stamp| receive(&waiting.engine, stamp));
         let is_heard = waiting.has_audience();
         let ended = (is_heard || waiting.wait.is_reportable()).then(|| {
             let cause = content.and_then(|content| cause(&waiting.wait, content, now));
-            waiting.wait.until(now, cause.unwrap_or_else(|| waiting.wait.unexplained()))
+            waiting.wait.until(now, cause.unwrap_or_else(|| waiting.wait.as_heard(now)))
         });
         waiting.conclude(ended, is_heard, Outcome::Granted, now);
     }
@@ -147,6 +163,38 @@ impl Hold {
             let holder = running.record(engine.span_ids, origin, 1, false, engine.timer.now());
             Some(OpenHold { engine: Arc::clone(engine), holder, on_request })
         }))
+    }
+
+    /// A stamp that says what the hold's work waits for right now, for [`Wait::update`]; `None`
+    /// with no Layer. Any task or thread may ask: the work is the one that began the hold, or last
+    /// [adopted](Self::adopt) it.
+    ///
+    /// Send one every fifth of the stall time while the hold lasts. A stall is then followed into
+    /// this process, and a deadlock across processes is found.
+    ///
+    /// ```
+    /// # let (wait, hold) = (waitchain::Wait::begin("lease"), waitchain::Hold::begin());
+    /// // The holder, on a timer or when it is asked:
+    /// let message: Option<Vec<u8>> = hold.interim().map(|stamp| stamp.to_bytes());
+    ///
+    /// // The waiter:
+    /// if let Some(bytes) = message {
+    ///     wait.update(waitchain::Stamp::from_bytes(&bytes));
+    /// }
+    /// ```
+    pub fn interim(&self) -> Option<Stamp> {
+        let OpenHold { engine, holder, on_request } = self.0.as_ref()?;
+        Some(Stamp(Ok(interim::tell(engine, *holder, *on_request, |party| party))))
+    }
+
+    /// Says that the hold is now the running work's, as when one task takes requests and another
+    /// serves them. Until then, [`interim`](Self::interim) tells of the work that had it before.
+    pub fn adopt(&mut self) {
+        let Some(OpenHold { engine, holder, .. }) = &mut self.0 else { return };
+        this_thread::update(|current| {
+            *holder =
+                current.running.record(engine.span_ids, holder.origin, 1, false, holder.since);
+        });
     }
 
     /// Ends the hold, and gives the stamp to send with the hand-off; `None` with no Layer.

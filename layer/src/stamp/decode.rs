@@ -36,8 +36,8 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Content, StampError> {
 }
 
 /// Each method gives `None` for bytes that break the format.
-struct Reader<'a> {
-    input: Input<'a>,
+pub(super) struct Reader<'a> {
+    pub(super) input: Input<'a>,
     names: SmallVec<[Name; 24]>,
     nodes: SmallVec<[Node; 12]>,
     traces: SmallVec<[[u8; 16]; 12]>,
@@ -61,6 +61,9 @@ impl Reader<'_> {
             content.sender = Some((sender, time));
         } else if set(has::HAND_OFF | has::CLOCK) {
             return None;
+        }
+        if set(has::EXTENSION) {
+            self.extension(&mut content);
         }
         (self.input.0.is_empty() || set(has::EXTENSION)).then_some(content)
     }
@@ -232,7 +235,7 @@ impl Reader<'_> {
     }
 
     /// A node that runs waitchain, or none.
-    fn process(&mut self) -> Option<Option<&Node>> {
+    pub(super) fn process(&mut self) -> Option<Option<&Node>> {
         self.node().filter(|node| node.is_none_or(|node| node.instance != 0))
     }
 
@@ -269,7 +272,7 @@ impl Reader<'_> {
     }
 
     #[inline(always)]
-    fn nanos(&mut self) -> Option<Nanos> {
+    pub(super) fn nanos(&mut self) -> Option<Nanos> {
         Some(self.input.at_most(MAX_MICROS)? as Nanos * 1000)
     }
 }

@@ -186,7 +186,7 @@ impl<'a> Writer<'a> {
         }
     }
 
-    fn node(&mut self, node: Option<&'a Node>) {
+    pub(super) fn node(&mut self, node: Option<&'a Node>) {
         let Some(node) = node else { return self.output.count(0) };
         match self.nodes.iter().position(|&known| known == node) {
             Some(index) => self.output.count(index + 2),
@@ -217,7 +217,7 @@ impl<'a> Writer<'a> {
         }
     }
 
-    fn flag(&mut self, flag: u8, set: bool) {
+    pub(super) fn flag(&mut self, flag: u8, set: bool) {
         if set {
             self.output.written()[FLAGS_AT] |= flag;
         }
@@ -244,11 +244,11 @@ fn hop_flags(hop: &TrailHop, nested: bool, gap: bool, wider_wait: bool) -> u64 {
     of_hold | when(nested, of_wait)
 }
 
-fn micros(nanos: Nanos) -> u64 {
+pub(super) fn micros(nanos: Nanos) -> u64 {
     (nanos.max(0).unsigned_abs() / 1000).min(MAX_MICROS)
 }
 
 /// How long before the hand-off, which is at zero.
-fn age(instant: Nanos) -> u64 {
+pub(super) fn age(instant: Nanos) -> u64 {
     micros(-instant)
 }

@@ -2,9 +2,11 @@
 
 use super::Content;
 use super::encode::Writer;
-use crate::base::limits::STAMP_BYTES;
+use crate::base::limits::{self, STAMP_BYTES};
 use crate::base::name::UNKNOWN;
 use crate::base::party::Party;
+use crate::base::time::Nanos;
+use crate::trail::gates::{self, Links};
 use crate::trail::matrix::Entry;
 use crate::trail::prune::Ranking;
 use crate::trail::{Trail, TrailHop};
@@ -16,6 +18,9 @@ const LONE_HOLD_BYTES: usize = 90;
 
 /// Gives the stamp's bytes to `take`.
 pub(super) fn encode_within_limit<T>(content: &Content, take: impl FnOnce(&[u8]) -> T) -> T {
+    if content.interim.is_some() || content.trail.hops.iter().any(|hop| hop.age.is_some()) {
+        return encode_extended(content, take);
+    }
     let smaller;
     let mut writer = Writer::new();
     writer.hand_off(content, &content.trail);
@@ -28,6 +33,46 @@ pub(super) fn encode_within_limit<T>(content: &Content, take: impl FnOnce(&[u8])
         writer.clock(clock, STAMP_BYTES);
     }
     take(writer.output.written())
+}
+
+/// As [`encode_within_limit`], for a stamp that tells of open waits. Gates go before hops, as they
+/// prove a deadlock, and the hops only show it.
+#[cold]
+fn encode_extended<T>(content: &Content, take: impl FnOnce(&[u8]) -> T) -> T {
+    let made_at = content.interim.as_ref().map(|interim| interim.made_at);
+    let mut gates = content.interim.as_ref().map_or_else(Vec::new, |interim| interim.gates.clone());
+    let mut room = limits::GATES;
+    loop {
+        gates::limit(&mut gates, &mut { room });
+        let interim = made_at.map(|made_at| (made_at, &gates));
+        let size_with = |trail: &Trail| extended(content, trail, interim, None).size();
+        let limit = STAMP_BYTES - if content.clock.is_some() { CLOCK_SHARE } else { 0 };
+        let smaller = (size_with(&content.trail) > limit)
+            .then(|| shrink(&content.trail, |trail| size_with(trail) <= limit));
+        let trail = smaller.as_ref().unwrap_or(&content.trail);
+        if size_with(trail) <= limit || !reduce(&mut room, usize::MAX, 0) {
+            // Gates spell nodes out after the clock does, so a stamp that has them has no clock.
+            let clock_limit =
+                STAMP_BYTES.checked_sub(size_with(trail) - plain_size(content, trail));
+            let clock_limit = clock_limit.filter(|_| interim.is_none());
+            return take(extended(content, trail, interim, clock_limit).output.written());
+        }
+    }
+}
+
+fn extended<'a>(
+    content: &'a Content,
+    trail: &'a Trail,
+    interim: Option<(Nanos, &'a Links)>,
+    clock_limit: Option<usize>,
+) -> Writer<'a> {
+    let mut writer = Writer::new();
+    writer.hand_off(content, trail);
+    if let Some((clock, limit)) = content.clock.as_ref().zip(clock_limit) {
+        writer.clock(clock, limit);
+    }
+    writer.extension(&trail.hops, interim);
+    writer
 }
 
 /// What to send instead, if the content's own trail is too large at `size` bytes.
@@ -44,11 +89,12 @@ fn smaller_trail(content: &Content, size: usize) -> Option<Trail> {
             trail.hops[0].holder.call_site = None;
             Some(trail)
         }
-        _ => (size > limit).then(|| shrink(content, limit)),
+        _ => (size > limit)
+            .then(|| shrink(&content.trail, |trail| plain_size(content, trail) <= limit)),
     }
 }
 
-fn size_with(content: &Content, trail: &Trail) -> usize {
+fn plain_size(content: &Content, trail: &Trail) -> usize {
     let mut writer = Writer::new();
     writer.hand_off(content, trail);
     writer.size()
@@ -67,8 +113,8 @@ struct Allowance {
 
 /// Names go before the numbers that decide the length and the culprit, so that a waiter who clips
 /// the trail finds an unknown holder rather than the wrong one.
-fn shrink(content: &Content, limit: usize) -> Trail {
-    let mut whole = content.trail.clone();
+fn shrink(trail: &Trail, fits: impl Fn(&Trail) -> bool) -> Trail {
+    let mut whole = trail.clone();
     let decisive_cells = whole.matrix.rank();
     let ranking = whole.rank();
     let mut kept = Allowance {
@@ -91,7 +137,7 @@ fn shrink(content: &Content, limit: usize) -> Trail {
             || reduce(&mut kept.hops, usize::MAX, ranking.essential)
             || reduce(&mut kept.cells, usize::MAX, 1);
         let trail = kept.of(&whole, &ranking);
-        if !has_shrunk || size_with(content, &trail) <= limit {
+        if !has_shrunk || fits(&trail) {
             return trail;
         }
     }

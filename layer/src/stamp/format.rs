@@ -6,6 +6,8 @@ pub(super) const VERSION: u8 = 1;
 pub(super) const MAX_MICROS: u64 = 1 << 46;
 /// The latest wall time, in microseconds since the Unix epoch: the year 2255.
 pub(super) const MAX_WALL_MICROS: u64 = 1 << 53;
+/// The latest reading of a process's own clock, in microseconds: over 35 years.
+pub(super) const MAX_CLOCK_MICROS: u64 = 1 << 50;
 /// The most hops that may be left out between two that are kept.
 pub(super) const MAX_GAP: u64 = 1024;
 
@@ -22,7 +24,7 @@ pub(super) mod has {
     pub(crate) const WAITS: u8 = 1 << 4;
     pub(crate) const CLOCK: u8 = 1 << 5;
     pub(crate) const PARTIAL_CLOCK: u8 = 1 << 6;
-    /// Bytes that this version does not know follow the rest.
+    /// Records follow the rest.
     pub(crate) const EXTENSION: u8 = 1 << 7;
 }
 
@@ -45,4 +47,18 @@ pub(super) mod hop {
     pub(crate) const QUEUED: u64 = 1 << 14;
     pub(crate) const OF_FIRST: u64 = SPAN | SAMPLED | CALL_SITE | WALL | HIDDEN;
     pub(crate) const ALL: u64 = (1 << 15) - 1;
+}
+
+/// The tags of the extension's records. The middleware has the others.
+pub(super) mod record {
+    pub(crate) const OPEN_HOPS: u64 = 2;
+    pub(crate) const INTERIM: u64 = 3;
+}
+
+/// What a link to a gate is.
+pub(super) mod link {
+    pub(crate) const CYCLE: u64 = 1;
+    pub(crate) const REPORTABLE: u64 = 1 << 1;
+    pub(crate) const DOUBTFUL: u64 = 1 << 2;
+    pub(crate) const ALL: u64 = (1 << 3) - 1;
 }

@@ -2,6 +2,7 @@
 
 mod decode;
 mod encode;
+mod extension;
 mod fit;
 mod format;
 mod wire;
@@ -12,8 +13,10 @@ use base64::Engine as _;
 
 use crate::base::limits;
 use crate::base::party::Node;
+use crate::base::time::Nanos;
 use crate::clock::MatrixClock;
 use crate::trail::Trail;
+use crate::trail::gates::Links;
 
 /// The holder's span context, with its clock and the chain of waits behind it.
 ///
@@ -49,6 +52,15 @@ pub(crate) struct Content {
     pub(crate) trail: Trail,
     pub(crate) on_request: bool,
     pub(crate) clock: Option<SentClock>,
+    /// Set if the hold goes on. Its times then count back from when the stamp was made.
+    pub(crate) interim: Option<Box<Interim>>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Interim {
+    /// On the sender's own clock. It orders stamps that overtake each other.
+    pub(crate) made_at: Nanos,
+    pub(crate) gates: Links,
 }
 
 #[derive(Clone, Debug)]
@@ -96,6 +108,11 @@ impl Stamp {
     /// Why this stamp could not be read, if it could not.
     pub fn error(&self) -> Option<StampError> {
         self.0.as_ref().err().copied()
+    }
+
+    /// Whether it is from [`Hold::interim`](crate::Hold::interim), and so hands nothing off.
+    pub fn is_interim(&self) -> bool {
+        self.0.as_ref().is_ok_and(|content| content.interim.is_some())
     }
 
     fn encode<T: Default>(&self, take: impl FnOnce(&[u8]) -> T) -> T {

@@ -20,6 +20,7 @@ use crate::base::name::{Name, name};
 use crate::instrument::call::OpenCall;
 use crate::instrument::transport::causal_stamp;
 use crate::stamp::Stamp;
+use crate::track::far::questions::Asker;
 use crate::track::this_thread;
 
 /// Makes each call a wait for the peer's reply.
@@ -79,6 +80,14 @@ impl ClientLayer {
         self
     }
 
+    pub(super) fn own_token(&self) -> Option<&Token> {
+        self.0.token.as_ref()
+    }
+
+    pub(super) fn built_at(&self) -> &'static Location<'static> {
+        self.0.built_at
+    }
+
     /// Readies `request` to be sent from `site`.
     pub(super) fn prepare(
         &self,
@@ -134,6 +143,10 @@ impl Call {
         if let Some((peer, site)) = self.unbegun.take() {
             self.wait = Some(OpenCall::begin(peer, site));
         }
+    }
+
+    pub(super) fn asker(&mut self) -> Option<Asker> {
+        self.wait.as_mut()?.asker()
     }
 
     /// Ends the wait with the reply's headers, if there is a reply, and takes the stamp off them.

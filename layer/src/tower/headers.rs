@@ -2,6 +2,7 @@
 
 use http::header::{HeaderMap, HeaderName, HeaderValue};
 
+use super::follow::wire;
 use super::proof::{Period, Proof};
 use super::trust::{PREFIX, Token};
 use crate::stamp::Stamp;
@@ -28,6 +29,8 @@ pub(super) enum Route {
 pub(super) struct Taken {
     pub(super) ask: Option<HeaderValue>,
     token: Option<HeaderValue>,
+    /// It names a call that is followed.
+    pub(super) mention: Option<HeaderValue>,
 }
 
 impl Taken {
@@ -45,11 +48,12 @@ impl Taken {
 /// Removes our headers from a request.
 pub(super) fn take(headers: &mut HeaderMap) -> Taken {
     // Most names that we look for are absent, and to pass a few headers costs less than to hash one.
-    let (mut has_ask, mut has_token, mut has_shared) = (false, false, false);
+    let (mut has_ask, mut has_token, mut has_shared, mut has_call) = (false, false, false, false);
     for name in headers.keys() {
         match name.as_str() {
             Stamp::KEY => has_ask = true,
             "waitchain-token" => has_token = true,
+            wire::KEY => has_call = true,
             "cookie2" => has_shared = true,
             _ => {}
         }
@@ -58,6 +62,7 @@ pub(super) fn take(headers: &mut HeaderMap) -> Taken {
     Taken {
         ask: if has_ask { headers.remove(STAMP) } else { None },
         token: if has_token { headers.remove(TOKEN) } else { shared },
+        mention: if has_call { headers.remove(wire::CALL) } else { None },
     }
 }
 
@@ -123,7 +128,7 @@ pub(super) fn put_stamp(headers: &mut HeaderMap, stamp: &Stamp) {
     }
 }
 
-fn put(headers: &mut HeaderMap, name: HeaderName, value: HeaderValue) {
+pub(super) fn put(headers: &mut HeaderMap, name: HeaderName, value: HeaderValue) {
     // A full map goes without: `append` would panic.
     let _ = headers.try_append(name, value);
 }

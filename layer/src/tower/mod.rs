@@ -14,11 +14,15 @@
 //! # Ok::<(), waitchain::tower::TokenError>(())
 //! ```
 //!
-//! Both remove waitchain's headers from all that passes through them, so a proxy passes on no stamp
+//! A stamp comes only with a reply. To follow a call that is stuck, and to find deadlocks across
+//! services, add [`ClientLayer::follow_stalls`] and [`ServerLayer::answer_stalls`].
+//!
+//! Both layers remove waitchain's headers from all that passes through them, so a proxy passes on no stamp
 //! that it has not read. With no [`Layer`](crate::Layer) installed they do only that.
 
 mod cache;
 mod client;
+mod follow;
 mod headers;
 mod peer;
 mod proof;
@@ -28,5 +32,7 @@ mod server;
 mod trust;
 
 pub use client::{ClientFuture, ClientLayer, ClientService};
+pub use follow::answering::{AnsweringLayer, Shielded, ShieldedFuture};
+pub use follow::following::{FollowingFuture, FollowingLayer, FollowingService};
 pub use server::{ServerFuture, ServerLayer, ServerService};
 pub use trust::{Token, TokenError};

@@ -1,12 +1,16 @@
 //! reqwest has request and response types of its own, and follows redirects by itself.
 
+use std::future::poll_fn;
 use std::mem;
 use std::panic::Location;
+use std::pin::pin;
 
-use http::Uri;
-use reqwest::{RequestBuilder, Response};
+use http::request::Parts;
+use http::{HeaderMap, Uri};
+use reqwest::{Client, Request, RequestBuilder, Response};
 
-use super::client::ClientLayer;
+use super::client::{Call, ClientLayer};
+use super::follow::following::{Follower, FollowingLayer};
 use super::headers::Route;
 
 impl ClientLayer {
@@ -39,19 +43,72 @@ impl ClientLayer {
             let Ok(uri) = Uri::try_from(request.url().as_str()) else {
                 return client.execute(request).await;
             };
-            let (mut head, ()) = http::Request::new(()).into_parts();
-            (head.method, head.uri) = (request.method().clone(), uri);
-            (head.version, head.headers) = (request.version(), mem::take(request.headers_mut()));
+            let mut head = take_head(&mut request, uri);
             let mut call = self.prepare(&mut head, Route::MayBeRedirected, site);
             *request.headers_mut() = head.headers;
 
             call.begin();
-            let mut result = client.execute(request).await;
-            call.is_trusted &= result.as_ref().is_ok_and(|reply| is_from(reply, &head.uri));
-            call.end(result.as_mut().ok().map(Response::headers_mut));
-            result
+            let result = client.execute(request).await;
+            end(&mut call, result, &head.uri)
         }
     }
+}
+
+impl FollowingLayer {
+    /// As [`ClientLayer::send`]. Questions go through the request's own client.
+    ///
+    /// # Errors
+    ///
+    /// Those of [`RequestBuilder::send`].
+    #[track_caller]
+    pub fn send(&self, request: RequestBuilder) -> impl Future<Output = reqwest::Result<Response>> {
+        let site = Location::caller();
+        async move {
+            let (client, request) = request.build_split();
+            let mut request = request?;
+            let Ok(uri) = Uri::try_from(request.url().as_str()) else {
+                return client.execute(request).await;
+            };
+            let mut head = take_head(&mut request, uri);
+            let mut call = self.0.prepare(&mut head, Route::MayBeRedirected, site);
+            let mut follower =
+                Follower::of(&call, &self.0, &mut head, Route::MayBeRedirected, || {
+                    let client = client.clone();
+                    move |question| ask(client.clone(), question)
+                });
+            *request.headers_mut() = head.headers;
+
+            let mut reply = pin!(client.execute(request));
+            let result = poll_fn(|cx| follower.poll_beside(&mut call, reply.as_mut(), cx)).await;
+            end(&mut call, result, &head.uri)
+        }
+    }
+}
+
+#[inline]
+fn take_head(request: &mut Request, uri: Uri) -> Parts {
+    let (mut head, ()) = http::Request::new(()).into_parts();
+    (head.method, head.uri) = (request.method().clone(), uri);
+    (head.version, head.headers) = (request.version(), mem::take(request.headers_mut()));
+    head
+}
+
+#[inline]
+fn end(
+    call: &mut Call,
+    mut result: reqwest::Result<Response>,
+    origin: &Uri,
+) -> reqwest::Result<Response> {
+    call.is_trusted &= result.as_ref().is_ok_and(|reply| is_from(reply, origin));
+    call.end(result.as_mut().ok().map(Response::headers_mut));
+    result
+}
+
+async fn ask(client: Client, question: Parts) -> Option<HeaderMap> {
+    let request = client.request(question.method, question.uri.to_string());
+    let request = request.version(question.version).headers(question.headers);
+    let mut reply = request.send().await.ok().filter(|reply| is_from(reply, &question.uri))?;
+    Some(mem::take(reply.headers_mut()))
 }
 
 fn is_from(reply: &Response, origin: &Uri) -> bool {

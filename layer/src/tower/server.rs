@@ -13,6 +13,7 @@ use tower_layer::Layer;
 use tower_service::Service;
 use tracing::Metadata;
 
+use super::follow::answer::Followed;
 use super::headers::Taken;
 use super::trust::{Predicate, Token};
 use super::{cache, headers};
@@ -129,11 +130,15 @@ where
         let shown = headers::take(&mut head.headers);
         let is_trusted =
             shown.ask.is_some() && Engine::any_exists() && self.settings.trusts(&head, &shown);
-        let reply = (shown.ask.filter(|_| is_trusted))
+        let followed = shown.mention.and_then(|mention| {
+            Followed::read(&mut head, &mention, is_trusted.then_some(&self.settings.tokens))
+        });
+        let is_question = followed.as_deref().is_some_and(Followed::is_question);
+        let reply = (shown.ask.filter(|_| is_trusted && !is_question))
             .map_or(Reply::Unstamped, |ask| Reply::Asked(ask, self.settings.built_at));
         let is_cacheable = cache::stores_replies_to(&head.method);
         let inner = self.inner.call(Request::from_parts(head, body));
-        ServerFuture { inner, reply, is_cacheable }
+        ServerFuture { inner, reply, is_cacheable, followed }
     }
 }
 
@@ -145,6 +150,7 @@ pin_project! {
         inner: F,
         reply: Reply,
         is_cacheable: bool,
+        followed: Option<Box<Followed>>,
     }
 }
 
@@ -175,14 +181,21 @@ where
             _ => (this.inner.poll(cx), None),
         };
         let Poll::Ready(mut result) = poll else {
-            if let Reply::Held(_, paused_in) = this.reply {
+            if let Reply::Held(hold, paused_in) = this.reply {
+                if let Some(followed) = this.followed {
+                    followed.paused(hold, span);
+                }
                 *paused_in = span.and_then(|span| span.metadata);
             }
             return Poll::Pending;
         };
 
+        let followed = this.followed.take();
         if let Ok(response) = &mut result {
             headers::take_stamp(response.headers_mut());
+            if let Some(followed) = followed {
+                followed.answer(response);
+            }
             if let Reply::Held(hold, paused_in) = this.reply
                 && hold.may_stamp()
                 && !(*this.is_cacheable && cache::may_store(response))
@@ -203,7 +216,7 @@ where
 }
 
 /// By the span round this layer, or else the handler's own, or else where the layer was built.
-fn name_holder(outside: LocalParty, inside: Option<Scope>) -> LocalParty {
+pub(super) fn name_holder(outside: LocalParty, inside: Option<Scope>) -> LocalParty {
     let party = inside.map_or(outside, |span| LocalParty {
         span_name: span.metadata.map(|metadata| metadata.name()),
         span: span.context.or(outside.span),

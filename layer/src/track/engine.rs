@@ -8,6 +8,7 @@ use tracing::span::Id;
 use tracing_subscriber::Registry;
 use tracing_subscriber::registry::{LookupSpan, SpanData};
 
+use super::far::Far;
 use super::holds::marks;
 use super::holds::record::HoldRecord;
 use super::timer::Timer;
@@ -31,6 +32,7 @@ pub(crate) struct Engine {
     pub(crate) timer: Timer,
     pub(crate) reporter: Reporter,
     pub(crate) waits: WaitsByTask,
+    pub(crate) far: Far,
     /// Resources with waiters, and holds for waiters in other processes. An ended wait can only
     /// show under a wait that is open, so with no audience it need not be remembered.
     pub(crate) audience: CachePadded<AtomicUsize>,
@@ -68,6 +70,7 @@ impl Engine {
             timer,
             waits: WaitsByTask::new(reporter.losses.clone()),
             reporter,
+            far: Far::default(),
             audience: CachePadded::default(),
             dispatch: OnceLock::new(),
             span_ids: SpanIds(span_context),

@@ -7,6 +7,7 @@
 //! | [`waits`] | Who waits for what? |
 //! | [`engine`], [`this_thread`] | Which Layer keeps the answers, and what does this thread know? |
 //! | [`workers`] | Which polls have kept a runtime's workers from other tasks? |
+//! | [`far`] | What is an open wait on another process stuck on there? |
 //! | [`walk`] | Who is in the way of a wait right now? |
 //! | [`tracker`] | What does a wrapper call as its resource is asked for, taken and let go? |
 //!
@@ -15,6 +16,7 @@
 //! taken, and never the other way round.
 
 pub(crate) mod engine;
+pub(crate) mod far;
 pub(crate) mod holds;
 pub(crate) mod this_thread;
 pub(crate) mod timer;

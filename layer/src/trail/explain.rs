@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use super::evidence::{Cause, HoldEvidence, Turns, WaitEvidence, WaitId};
+use super::gates::tag_of;
 use super::own_time::union;
 use super::{Hidden, Kind, Trail, TrailHop};
 use crate::base::limits;
@@ -119,7 +120,9 @@ impl<'a> Explainer<'a> {
         let window = wait.during.within(above.bounds);
         // A wait's own holder counts even where no time passed.
         let floor = above.floor.max(wait.during.start.min(wait.during.end - 1));
+        let node = self.here.node;
         let hop = || TrailHop {
+            tag: wait.id.map_or(0, |id| tag_of(node, id)),
             parent: above.parent,
             level: above.level.saturating_add(1),
             depth: above.depth.saturating_add(u16::from(wait.kind == Kind::Held)),
@@ -137,7 +140,17 @@ impl<'a> Explainer<'a> {
                 self.add_queue(turns, hop(), floor);
                 self.path.pop_if(|_| wait.id.is_some());
             }
-            Cause::Explained(trail) => self.graft(trail, Above { floor, bounds: window, ..above }),
+            Cause::Explained(trail) => {
+                // News that has been round a cycle tells of the very waits that it is to explain.
+                let comes_back = |hop: &TrailHop| {
+                    let mut path = self.path.iter().chain(&wait.id);
+                    hop.age.is_some()
+                        && hop.parent.is_some()
+                        && path.any(|&id| tag_of(node, id) == hop.tag)
+                };
+                let cut = trail.without(comes_back);
+                self.graft(cut.as_ref().unwrap_or(trail), Above { floor, bounds: window, ..above });
+            }
             Cause::Peer(peer) => {
                 self.trail.hops.push(TrailHop { holder: named_peer(peer), ..hop() })
             }

@@ -6,9 +6,13 @@
 pub(crate) mod blame;
 pub(crate) mod evidence;
 pub(crate) mod explain;
+pub(crate) mod gates;
+pub(crate) mod interim;
 pub(crate) mod matrix;
 mod own_time;
 pub(crate) mod prune;
+pub(crate) mod sightings;
+pub(crate) mod standstill;
 
 use crate::base::name::Name;
 use crate::base::party::{CallSite, Party};
@@ -88,6 +92,10 @@ pub(crate) struct TrailHop {
     pub(crate) may_have_moved: bool,
     pub(crate) queued: bool,
     pub(crate) standing: Standing,
+    /// By which the wait's own process knows it again in an interim stamp.
+    pub(crate) tag: gates::WaitTag,
+    /// If it is from an interim stamp, how old that was at the end of the hop.
+    pub(crate) age: Option<Nanos>,
 }
 
 impl TrailHop {

@@ -23,7 +23,7 @@ pub(super) struct Knots {
 }
 
 /// A resource's holders are one vertex, so that the graph stays linear in its waiters and holders.
-enum Subject {
+pub(super) enum Subject {
     Wait(Arc<OpenWait>),
     /// Stuck if all of them are.
     Holders(Rc<View>),
@@ -34,34 +34,31 @@ enum Subject {
     },
 }
 
-struct Vertex {
-    subject: Subject,
-    blocked_by: Vec<usize>,
+pub(super) struct Vertex {
+    pub(super) subject: Subject,
+    pub(super) blocked_by: Vec<usize>,
     blocks: Vec<usize>,
     /// It can end without anything else ending first.
-    can_move: bool,
+    pub(super) can_move: bool,
     /// When it last changed.
-    since: Nanos,
+    pub(super) since: Nanos,
+}
+
+impl Vertex {
+    /// Whether a cycle through it is only possible.
+    pub(super) fn is_doubtful(&self) -> bool {
+        matches!(self.subject, Subject::Holder { is_certain: false })
+    }
 }
 
 #[derive(Default)]
-struct Graph {
-    vertices: Vec<Vertex>,
+pub(super) struct Graph {
+    pub(super) vertices: Vec<Vertex>,
     by_address: FxHashMap<usize, usize>,
 }
 
 /// A knot is lasting if it has not changed after `settled_by`.
-pub(super) fn knots(walk: &mut Walk<'_>, waits: &[Arc<OpenWait>], settled_by: Nanos) -> Knots {
-    let mut graph = Graph::default();
-    for wait in waits {
-        graph.wait(wait);
-    }
-    let mut next = 0;
-    while next < graph.vertices.len() {
-        graph.connect(next, walk);
-        next += 1;
-    }
-
+pub(super) fn knots(graph: &Graph, settled_by: Nanos) -> Knots {
     let mut stuck = Stuck::all(&graph.vertices);
     stuck.free(|vertex| vertex.can_move);
     let all = stuck.knots();
@@ -70,12 +67,41 @@ pub(super) fn knots(walk: &mut Walk<'_>, waits: &[Arc<OpenWait>], settled_by: Na
     }
     stuck.free(|vertex| vertex.since > settled_by);
     let lasting = stuck.knots();
-    stuck.free(|vertex| matches!(vertex.subject, Subject::Holder { is_certain: false }));
+    stuck.free(Vertex::is_doubtful);
     stuck.free_cycles_in_one_task();
     Knots { all, lasting, certain: stuck.knots() }
 }
 
 impl Graph {
+    /// `waits`, and all in this process that they wait for.
+    pub(super) fn behind(walk: &mut Walk<'_>, waits: &[Arc<OpenWait>]) -> Self {
+        let mut graph = Self::default();
+        for wait in waits {
+            graph.wait(wait);
+        }
+        let mut next = 0;
+        while next < graph.vertices.len() {
+            graph.connect(next, walk);
+            next += 1;
+        }
+        graph
+    }
+
+    pub(super) fn waits(&self) -> impl Iterator<Item = &Arc<OpenWait>> {
+        self.vertices.iter().filter_map(|vertex| match &vertex.subject {
+            Subject::Wait(wait) => Some(wait),
+            _ => None,
+        })
+    }
+
+    pub(super) fn index_of(&self, wait: &Arc<OpenWait>) -> Option<usize> {
+        self.by_address.get(&Arc::as_ptr(wait).addr()).copied()
+    }
+
+    pub(super) fn blocker_of(&self, wait: &Arc<OpenWait>) -> Option<usize> {
+        self.vertices[self.index_of(wait)?].blocked_by.first().copied()
+    }
+
     fn add(&mut self, subject: Subject, since: Nanos) -> usize {
         let (blocked_by, blocks) = Default::default();
         self.vertices.push(Vertex { subject, blocked_by, blocks, can_move: false, since });

@@ -12,7 +12,9 @@ use crate::track::engine::Engine;
 use crate::track::waits::open::{OpenWait, Target};
 use crate::track::walk::{Blockers, Walk};
 use crate::track::work::elsewhere;
-use crate::trail::Standing;
+use crate::trail::evidence::Cause;
+use crate::trail::gates::tag_of;
+use crate::trail::{Standing, Trail};
 
 /// The waits that are open in this process, for a debug route. It displays as text.
 ///
@@ -59,6 +61,10 @@ pub struct Blocker {
     pub passed_on: usize,
     /// As [`Hop::refill`](crate::Hop::refill).
     pub refill: bool,
+    /// As [`Hop::age`](crate::Hop::age): set if it is in another process, which has told of it.
+    pub age: Option<Duration>,
+    /// What such a one waits for in turn. Work in this process has its own [`Snapshot::waits`].
+    pub waits: Vec<LiveWait>,
 }
 
 impl Snapshot {
@@ -79,6 +85,8 @@ impl Snapshot {
             not_polled: false,
             passed_on: 0,
             refill: false,
+            age: None,
+            waits: Vec::new(),
         };
         let mut describe = |wait: &OpenWait| LiveWait {
             resource: wait.resource().into(),
@@ -109,10 +117,15 @@ impl Snapshot {
                 (Blockers::Waiter(ahead, since), _) => {
                     vec![Blocker { queued: true, ..blocker(ahead.party.in_process(node), since) }]
                 }
-                (Blockers::Nobody, Target::Call(peer)) => {
-                    vec![blocker(named_peer(peer), wait.start)]
-                }
-                (Blockers::Nobody, _) => Vec::new(),
+                (Blockers::Nobody, target) => match (wait.as_heard(now), target) {
+                    (Cause::Explained(trail), _) => {
+                        let own = tag_of(node, wait.id());
+                        let cut = trail.without(|hop| hop.parent.is_some() && hop.tag == own);
+                        vec![Blocker::heard_of(&cut.unwrap_or(trail), 0)]
+                    }
+                    (_, Target::Call(peer)) => vec![blocker(named_peer(peer), wait.start)],
+                    _ => Vec::new(),
+                },
             },
         };
         let waits: Vec<LiveWait> =
@@ -123,39 +136,82 @@ impl Snapshot {
     /// The snapshot as one JSON object, with the names of these types' fields and times in `_ms`.
     #[cfg(feature = "json")]
     pub fn to_json(&self) -> String {
-        use serde_json::{Value, json};
-
-        let millis = |time: Duration| time.as_micros() as f64 / 1000.0;
-        let party = |party: &Party| {
-            json!({
-                "service": party.service(),
-                "operation": party.operation(),
-                "call_site": party.call_site().map(ToString::to_string),
-                "trace_id": party.span().map(|span| format!("{:032x}", u128::from_be_bytes(span.trace_id))),
-            })
-        };
-        let blocker = |blocker: &Blocker| {
-            json!({
-                "party": party(&blocker.party),
-                "held_ms": millis(blocker.held),
-                "queued": blocker.queued,
-                "may_have_moved": blocker.may_have_moved,
-                "not_polled": blocker.not_polled,
-                "passed_on": blocker.passed_on,
-                "refill": blocker.refill,
-            })
-        };
-        let wait = |wait: &LiveWait| {
-            json!({
-                "resource": wait.resource,
-                "waiter": party(&wait.waiter),
-                "waited_ms": millis(wait.waited),
-                "blockers": wait.blockers.iter().map(blocker).collect::<Value>(),
-            })
-        };
-        json!({ "waits": self.waits.iter().map(wait).collect::<Value>(), "omitted": self.omitted })
-            .to_string()
+        serde_json::json!({ "waits": to_json(&self.waits), "omitted": self.omitted }).to_string()
     }
+}
+
+impl Blocker {
+    /// The holder of the hop at `index` in an interim stamp's trail, with its open waits.
+    fn heard_of(trail: &Trail, index: usize) -> Self {
+        let hop = &trail.hops[index];
+        let open: Vec<usize> = (index + 1..trail.hops.len())
+            .filter(|&below| {
+                let below = &trail.hops[below];
+                below.parent == Some(index) && below.is_open() && below.hold.end >= hop.hold.end
+            })
+            .collect();
+        let wait = |holders: &[usize]| {
+            let first = &trail.hops[holders[0]];
+            let known = holders.iter().filter(|&&holder| trail.hops[holder].holder.node.is_some());
+            LiveWait {
+                resource: first.resource.to_string(),
+                waiter: Party { call_site: first.asked_at.clone(), ..hop.holder.clone() },
+                waited: duration(first.wait.len()),
+                blockers: known.map(|&holder| Self::heard_of(trail, holder)).collect(),
+            }
+        };
+        Self {
+            party: hop.holder.clone(),
+            held: duration(hop.held.max(hop.hold.len())),
+            queued: hop.queued,
+            may_have_moved: hop.may_have_moved,
+            not_polled: false,
+            passed_on: 0,
+            refill: false,
+            age: hop.age.map(duration),
+            waits: open
+                .chunk_by(|&a, &b| trail.hops[a].tag == trail.hops[b].tag)
+                .map(wait)
+                .collect(),
+        }
+    }
+}
+
+#[cfg(feature = "json")]
+fn to_json(waits: &[LiveWait]) -> serde_json::Value {
+    use serde_json::{Value, json};
+
+    let millis = |time: Duration| time.as_micros() as f64 / 1000.0;
+    let party = |party: &Party| {
+        json!({
+            "service": party.service(),
+            "operation": party.operation(),
+            "call_site": party.call_site().map(ToString::to_string),
+            "trace_id": party.span().map(|span| format!("{:032x}", u128::from_be_bytes(span.trace_id))),
+        })
+    };
+    let blocker = |blocker: &Blocker| {
+        json!({
+            "party": party(&blocker.party),
+            "held_ms": millis(blocker.held),
+            "queued": blocker.queued,
+            "may_have_moved": blocker.may_have_moved,
+            "not_polled": blocker.not_polled,
+            "passed_on": blocker.passed_on,
+            "refill": blocker.refill,
+            "age_ms": blocker.age.map(millis),
+            "waits": to_json(&blocker.waits),
+        })
+    };
+    let wait = |wait: &LiveWait| {
+        json!({
+            "resource": wait.resource,
+            "waiter": party(&wait.waiter),
+            "waited_ms": millis(wait.waited),
+            "blockers": wait.blockers.iter().map(blocker).collect::<Value>(),
+        })
+    };
+    waits.iter().map(wait).collect()
 }
 
 impl Display for Snapshot {
@@ -177,6 +233,7 @@ impl Display for Snapshot {
             for blocker in &wait.blockers {
                 let (party, time) = (Located(&blocker.party), Readable(blocker.held));
                 match *blocker {
+                    Blocker { age: Some(_), .. } => blocker.write_heard(f, 1),
                     Blocker { refill: true, .. } => {
                         writeln!(f, "  last refilled by {party}, {time} ago")
                     }
@@ -198,6 +255,26 @@ impl Display for Snapshot {
         }
         if self.omitted > 0 {
             writeln!(f, "and {} shorter waits", self.omitted)?;
+        }
+        Ok(())
+    }
+}
+
+impl Blocker {
+    /// Writes a blocker in another process, and those behind it.
+    fn write_heard(&self, f: &mut Formatter<'_>, level: usize) -> fmt::Result {
+        let (indent, party) = ("  ".repeat(level), Located(&self.party));
+        let relation = if self.queued { "queued behind" } else { "held by" };
+        write!(f, "{indent}{relation} {party}")?;
+        if self.party.instance().is_some() {
+            write!(f, " in {}", self.party.service())?;
+        }
+        let doubt = if self.may_have_moved { " (guard may have moved)" } else { "" };
+        let age = Readable(self.age.unwrap_or_default());
+        writeln!(f, " for {}{doubt}, as of {age} ago", Readable(self.held))?;
+        for wait in &self.waits {
+            writeln!(f, "{indent}  which waits for {}", wait.resource)?;
+            wait.blockers.iter().try_for_each(|blocker| blocker.write_heard(f, level + 2))?;
         }
         Ok(())
     }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
 
-use super::cycles::{Knot, knots};
+use super::cycles::{Graph, Knot, knots};
+use super::far_cycles::{Duty, FarCycle, far_cycles};
+use super::interim;
 use crate::base::name::Name;
 use crate::base::time::Nanos;
 use crate::chain::{Cycle, Outcome};
@@ -21,7 +23,8 @@ pub(crate) fn scan(engine: &Engine) {
     overdue.retain(|wait| wait.is_reportable() && !wait.was_refilled_after(now - stall_after));
     let mut scan = Scan { engine, now, walk: Walk::new(engine, now, usize::MAX) };
 
-    let knots = knots(&mut scan.walk, &overdue, now - stall_after);
+    let graph = Graph::behind(&mut scan.walk, &overdue);
+    let knots = knots(&graph, now - stall_after);
     let in_cycle: FxHashSet<_> = knots.all.iter().flatten().map(Arc::as_ptr).collect();
     let mut deadlocked = FxHashSet::default();
     for knot in knots.certain.iter().filter(|knot| scan.report_cycle(knot, Cycle::Certain)) {
@@ -32,12 +35,20 @@ pub(crate) fn scan(engine: &Engine) {
             scan.report_cycle(knot, Cycle::Possible);
         }
     }
+    let mut in_far_cycle = FxHashSet::default();
+    for cycle in far_cycles(engine, &graph, &overdue, now) {
+        in_far_cycle.extend(cycle.waits.iter().map(Arc::as_ptr));
+        if scan.report_far_cycle(&cycle) == Some(Cycle::Certain) {
+            deadlocked.extend(cycle.waits.iter().map(Arc::as_ptr));
+        }
+    }
 
     let mut open: BTreeMap<(Name, Outcome, Name), u64> = BTreeMap::new();
     for wait in overdue.iter().filter(|wait| !wait.has_ended()) {
         // The cycle's one report will cover it, unless the cycle keeps changing.
-        let can_wait =
-            in_cycle.contains(&Arc::as_ptr(wait)) && (now - wait.start) / 2 < stall_after;
+        let stalls = (now - wait.start) / stall_after;
+        let can_wait = in_cycle.contains(&Arc::as_ptr(wait)) && stalls < 2
+            || in_far_cycle.contains(&Arc::as_ptr(wait)) && stalls < 3;
         if wait.stall.get().is_none() && !can_wait {
             scan.report(wait, Outcome::Stalled, None, std::slice::from_ref(wait));
         }
@@ -54,6 +65,7 @@ pub(crate) fn scan(engine: &Engine) {
         *open.entry((resource, Outcome::Stalled, root)).or_default() += 1;
     }
     engine.reporter.tallies.set_stalled(open);
+    interim::ask(engine, &mut scan.walk, now);
 }
 
 struct Scan<'a> {
@@ -84,6 +96,30 @@ impl Scan<'_> {
         true
     }
 
+    /// Reports the cycle if that is this process's duty. Gives how sure it is, if it is or was.
+    fn report_far_cycle(&mut self, FarCycle { waits, duty }: &FarCycle) -> Option<Cycle> {
+        let last = waits.iter().max_by_key(|wait| (wait.start, wait.order))?;
+        if waits.iter().any(|wait| wait.has_ended()) {
+            return None;
+        }
+        let (cycle, members) = match duty {
+            Duty::NotYet => return None,
+            Duty::Theirs(service) => {
+                self.cover(waits, service);
+                return None;
+            }
+            Duty::Ours(cycle, members) => (*cycle, members),
+        };
+        if !self.engine.far.sightings.lock().is_reported(members, cycle) {
+            let outcome =
+                if cycle == Cycle::Certain { Outcome::Deadlock } else { Outcome::Stalled };
+            self.report(last, outcome, Some(cycle), waits);
+            self.engine.far.sightings.lock().set_reported(members, cycle);
+        }
+        self.cover(waits, self.engine.reporter.process.node.service());
+        Some(cycle)
+    }
+
     /// Makes one report from `wait`, which stands for all of `covered`.
     fn report(
         &mut self,
@@ -112,10 +148,16 @@ impl Scan<'_> {
         if ruling.reported {
             wait.mark(Mark::StallReported);
         }
-        for wait in covered.iter().filter(|wait| wait.is_reportable()) {
+        self.cover(covered, &ruling.root_service);
+    }
+
+    /// Counts `waits` as stalled from now on, with no further report.
+    fn cover(&self, waits: &[Arc<OpenWait>], root_service: &str) {
+        let reporter = &self.engine.reporter;
+        for wait in waits.iter().filter(|wait| wait.is_reportable()) {
             let labels = || {
                 wait.with_tally(reporter, |tally| {
-                    reporter.tallies.stall_labels(tally, &ruling.root_service)
+                    reporter.tallies.stall_labels(tally, root_service)
                 })
             };
             wait.stall.get_or_init(|| Box::new(labels()));

@@ -6,11 +6,12 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 use waitchain::{DropCause, Stamp};
 
-use crate::format::Field::{Bytes, Name, Number as N};
+use crate::format::Field::{self, Bytes, Name, Number as N};
 use crate::format::{EVERYTHING, LONE_HOLD, bytes};
 use crate::limits::Line;
 use crate::network::Network;
 use crate::survive::Victims;
+use crate::versions::interim;
 
 /// Each limit of the format, its neighbours, and the ends of the integer types.
 const ABSURD: [u64; 17] = [
@@ -43,7 +44,14 @@ fn real_stamps() -> Vec<Vec<u8>> {
         let (_, text) = Line::new(hops, name_bytes, |set| set.causal(true)).run(&vec![10; hops], 0);
         Stamp::from_text(text).to_bytes()
     };
-    vec![bytes(LONE_HOLD), bytes(EVERYTHING), of_line(4, 8), of_line(40, 4), of_line(20, 64)]
+    vec![
+        bytes(LONE_HOLD),
+        bytes(EVERYTHING),
+        bytes(&interim()),
+        of_line(4, 8),
+        of_line(40, 4),
+        of_line(20, 64),
+    ]
 }
 
 proptest! {
@@ -80,19 +88,24 @@ proptest! {
 
 #[test]
 fn absurd_times_ages_and_counters() {
+    survive_absurd_numbers_in(EVERYTHING);
+    survive_absurd_numbers_in(&interim());
+}
+
+fn survive_absurd_numbers_in(fields: &[Field]) {
     let mut victims = Victims::new();
-    let numbers = || (0..EVERYTHING.len()).filter(|&at| matches!(EVERYTHING[at], N(_)));
+    let numbers = || (0..fields.len()).filter(|&at| matches!(fields[at], N(_)));
     for absurd in ABSURD {
         // In each field alone, and then in all the fields at once that accept it.
-        let mut everywhere = EVERYTHING.to_vec();
+        let mut everywhere = fields.to_vec();
         for at in numbers() {
-            let mut alone = EVERYTHING.to_vec();
+            let mut alone = fields.to_vec();
             alone[at] = N(absurd);
             victims.survive(&bytes(&alone));
 
             everywhere[at] = N(absurd);
             if Stamp::from_bytes(&bytes(&everywhere)).error().is_some() {
-                everywhere[at] = EVERYTHING[at];
+                everywhere[at] = fields[at];
             }
         }
         victims.survive(&bytes(&everywhere));

@@ -5,5 +5,7 @@ mod format;
 mod hostile;
 mod limits;
 mod network;
+mod open_waits;
 mod six_nodes;
 mod survive;
+mod versions;

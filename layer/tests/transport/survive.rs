@@ -22,7 +22,7 @@ impl Victims {
         Self { network, now: 0, near, far }
     }
 
-    /// Takes `bytes` as a request, a reply and a grant, and passes on what came of them.
+    /// Takes `bytes` as a request, a reply, a grant and news, and passes on what came of them.
     pub(crate) fn survive(&mut self, bytes: &[u8]) {
         let stamp = read(bytes);
         let Self { network, now, near, far } = self;
@@ -32,6 +32,17 @@ impl Victims {
         // From a millisecond to over a year, so that the stamp's ages fall on both sides.
         *now += if *now < 1 << 39 { 1 << (bytes.len() % 36) } else { 1 };
         network.at(*now);
+        if stamp.is_interim() {
+            waits.iter().for_each(|wait| wait.update(stamp.clone()));
+            *now += 5_000;
+            network.at(*now);
+            near.handle.step();
+            assert!(near.handle.snapshot().to_string().contains("as of 5.00 s ago"));
+            let news = hold.interim().unwrap().to_text();
+            assert!(news.len() <= 2048 && Stamp::from_text(&news).is_interim());
+            far_waits.update(Stamp::from_text(news));
+            far.handle.step();
+        }
         for wait in waits {
             wait.end(Some(stamp.clone()));
         }

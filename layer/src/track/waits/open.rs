@@ -9,11 +9,12 @@ use crate::base::party::LocalParty;
 use crate::base::time::{Interval, Nanos};
 use crate::report::Reporter;
 use crate::report::tally::{StallLabels, Tally};
+use crate::track::far::FarEnd;
 use crate::track::work::elsewhere::is_elsewhere;
 use crate::track::work::identity::Work;
 use crate::track::work::running::Running;
 use crate::trail::Kind;
-use crate::trail::evidence::{Cause, WaitEvidence};
+use crate::trail::evidence::{Cause, WaitEvidence, WaitId};
 
 pub(crate) const REPLY: &str = "reply";
 
@@ -32,6 +33,7 @@ pub(crate) struct OpenWait {
     marks: AtomicU8,
     /// How the stall gauge counts it, once the watchdog has found it stalled.
     pub(crate) stall: OnceLock<Box<StallLabels>>,
+    pub(crate) far_end: OnceLock<Box<FarEnd>>,
 }
 
 pub(crate) enum Target {
@@ -84,7 +86,12 @@ impl OpenWait {
             has_ended: AtomicBool::new(false),
             marks: AtomicU8::new(0),
             stall: OnceLock::new(),
+            far_end: OnceLock::new(),
         }
+    }
+
+    pub(crate) fn id(&self) -> WaitId {
+        (self.work.task, self.order)
     }
 
     pub(crate) fn end(&self) {
@@ -168,7 +175,7 @@ impl OpenWait {
     pub(crate) fn until(&self, end: Nanos, cause: Cause) -> WaitEvidence {
         let during = Interval::new(self.start, end.max(self.start));
         let ended = WaitEvidence::new(self.resource(), self.kind(), self.party.site, during, cause);
-        WaitEvidence { id: Some((self.work.task, self.order)), ..ended }
+        WaitEvidence { id: Some(self.id()), ..ended }
     }
 }
 

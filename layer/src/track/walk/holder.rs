@@ -42,10 +42,15 @@ pub(crate) struct HolderWork {
 }
 
 impl LiveHolder {
-    pub(super) fn of_guard(queue: &Queue, record: HoldRecord) -> Self {
+    /// Of something that has no queue in this process.
+    pub(crate) fn new(record: HoldRecord) -> Self {
         let HoldRecord { permits, movable, since, asked, order, .. } = record;
-        let (source, queue) = (Source::Guard(record), std::ptr::from_ref(queue).addr());
-        Self { permits, movable, since, asked, order, source, queue, work: OnceCell::new() }
+        let source = Source::Guard(record);
+        Self { permits, movable, since, asked, order, source, queue: 0, work: OnceCell::new() }
+    }
+
+    pub(super) fn of_guard(queue: &Queue, record: HoldRecord) -> Self {
+        Self { queue: std::ptr::from_ref(queue).addr(), ..Self::new(record) }
     }
 
     /// The tag of the runtime that it runs on, if that was recorded; zero for none.

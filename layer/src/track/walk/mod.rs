@@ -135,6 +135,23 @@ impl<'a> Walk<'a> {
         }
     }
 
+    /// The evidence behind a hold for another process, as if it ended now.
+    pub(crate) fn open_hold(&mut self, holder: &LiveHolder) -> HoldEvidence {
+        self.hops_left = limits::HOPS;
+        let (work, during) = (self.work_of(holder), Interval::new(holder.since, self.now));
+        let mut hold = HoldEvidence {
+            holder: work.party,
+            during,
+            held: during.len(),
+            ..HoldEvidence::default()
+        };
+        self.engine.fill(work.owner, &mut hold);
+        for wait in &work.waits {
+            self.add_open_wait(&mut hold, wait);
+        }
+        hold
+    }
+
     /// `wait` as a hold, if it has been granted the resource and not polled since.
     pub(crate) fn own_grant(&mut self, wait: &OpenWait) -> Option<HoldEvidence> {
         let Blockers::Granted(view, index) = self.blockers(wait) else { return None };
@@ -162,7 +179,9 @@ impl<'a> Walk<'a> {
 
     /// No wait above began before `floor`.
     fn follow(&mut self, wait: &OpenWait, floor: Nanos) -> WaitEvidence {
-        let Some(place) = wait.place() else { return wait.until(self.now, wait.unexplained()) };
+        let Some(place) = wait.place() else {
+            return wait.until(self.now, wait.as_heard(self.now));
+        };
         if self.hops_left == 0 {
             return wait.until(self.now, Cause::Unexplored);
         }

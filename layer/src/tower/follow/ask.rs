@@ -1,0 +1,80 @@
+//! Asks about one call, for as long as it has no reply.
+
+use std::convert::Infallible;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::Poll;
+
+use http::HeaderMap;
+use http::request::Parts;
+
+use super::wire::{self, Mention};
+use crate::stamp::Stamp;
+use crate::tower::headers::{self, Route};
+use crate::tower::{ClientLayer, cache};
+use crate::track::far::open_calls::CallId;
+use crate::track::far::questions::{Asker, Reception};
+use crate::watch::interim;
+
+/// All that it takes to ask about a call.
+pub(super) struct Subject {
+    layer: ClientLayer,
+    head: Parts,
+    id: CallId,
+    route: Route,
+}
+
+impl Subject {
+    /// Names the call in its `head`.
+    pub(super) fn new(layer: &ClientLayer, head: &mut Parts, route: Route) -> Self {
+        let subject =
+            Self { layer: layer.clone(), head: head.clone(), id: wire::new_call_id(), route };
+        Mention::Call(subject.id).put(&mut head.headers);
+        subject
+    }
+
+    /// Asks at each of the `asker`'s turns. `send` gives the reply's headers, if there is a reply.
+    pub(super) async fn follow<F>(
+        self,
+        mut asker: Asker,
+        mut send: impl FnMut(Parts) -> F,
+    ) -> Infallible
+    where
+        F: Future<Output = Option<HeaderMap>>,
+    {
+        loop {
+            poll_fn(|cx| asker.poll_turn(cx)).await;
+            let mut reply = None;
+            if let Some(question) = self.question() {
+                let mut sent = pin!(send(question));
+                reply = poll_fn(|cx| match sent.as_mut().poll(cx) {
+                    Poll::Pending => asker.poll_timeout(cx).map(|()| None),
+                    ready => ready,
+                })
+                .await;
+            }
+            let reception = reply.and_then(|reply| read_answer(&asker, reply));
+            asker.conclude(reception.unwrap_or(Reception::NotUnderstood));
+        }
+    }
+
+    fn question(&self) -> Option<Parts> {
+        let (mut head, token) = (wire::question_head(&self.head)?, self.layer.own_token());
+        headers::put_ask(&mut head.headers, None, token, self.route);
+        let signature = token.map_or(0, |token| wire::signature(token, self.id));
+        Mention::Question(self.id, signature).put(&mut head.headers);
+        Some(head)
+    }
+}
+
+fn read_answer(asker: &Asker, mut reply: HeaderMap) -> Option<Reception> {
+    if cache::was_stored(&reply) {
+        return None;
+    }
+    if reply.get(wire::CALL).is_some_and(|value| value == wire::NOT_HERE) {
+        return Some(Reception::Missed);
+    }
+    // The first release stamps its reply to a question as it does any other.
+    let content = Stamp::from_text(headers::take_stamp(&mut reply)?).0.ok()?;
+    interim::hear(&asker.engine, &asker.wait, content).map(|()| Reception::Answered)
+}
