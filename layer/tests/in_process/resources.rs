@@ -274,3 +274,31 @@ async fn a_wait_whose_end_is_noticed_late_ends_when_last_seen_and_shows_under_it
           row held by psql  ████████████████████   500 ms own  ← culprit
     "#]].assert_eq(&app.reports(500).await);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_hold_that_is_ended_late_does_not_take_in_the_waits_of_futures_beside_it() {
+    use tracing::{Instrument, info_span};
+
+    let app = Process::start();
+    let (cart, (tell, told)) = (mutex("cart"), tokio::sync::oneshot::channel());
+    let _cart = cart.lock().await;
+    task!("batch" at 0, [cart], {
+        let transfer = async {
+            tell.send(Work::current()).unwrap();
+            sleep(300).await;
+        };
+        let view = timeout(ms(250), cart.lock()).instrument(info_span!("view"));
+        drop(tokio::join!(transfer.instrument(info_span!("transfer")), view));
+    });
+
+    let (row, transfer) = (Resource::new("row"), told.await.unwrap());
+    let hold = row.hold_as(&transfer, NOW);
+    let wait = row.wait_as(&info_span!("update").in_scope(Work::current), NOW);
+    for _ in 0..2 {
+        sleep(160).await;
+        transfer.confirm();
+    }
+    drop(hold);
+    wait.granted();
+    assert_eq!(outlines(&app, 500).await[1], "update granted: row by transfer!");
+}

@@ -41,10 +41,10 @@ impl Share {
 impl Drop for Share {
     fn drop(&mut self) {
         let tracker = &self.shared.tracker;
-        match self.work.as_ref().and_then(Work::engine) {
-            Some(engine) => tracker.release_as_recorded(engine, &mut self.claim),
-            None => tracker.release(&mut self.claim),
+        if let Some(work) = &self.work {
+            work.release(tracker, &mut self.claim);
         }
+        tracker.release(&mut self.claim);
         self.shared.users.fetch_sub(1, Relaxed);
     }
 }

@@ -5,6 +5,7 @@ use std::panic::{Location, RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
 use std::time::Duration;
 
+use crate::base::Mutex;
 use crate::base::name::name;
 use crate::base::party::{LocalParty, Party, SpanContext, named_peer};
 use crate::base::time::{LONG_AGO, Nanos, nanos};
@@ -15,7 +16,7 @@ use crate::track::tracker::Tracker;
 use crate::track::tracker::claim::Claim;
 use crate::track::tracker::wait_guard::WaitGuard;
 use crate::track::work::elsewhere::{self, Elsewhere};
-use crate::track::work::identity;
+use crate::track::work::identity::{self, Owner};
 use crate::track::work::scope::{Origin, Scope};
 
 /// A request or task, for [`Resource::wait_as`](super::Resource::wait_as) and
@@ -29,7 +30,15 @@ struct Known {
     engine: Arc<Engine>,
     identity: identity::Work,
     record: HoldRecord,
+    confirmed: Mutex<Option<Confirmed>>,
     _elsewhere: Option<Elsewhere>,
+}
+
+/// Whose the work's holds were when it was last known to run.
+struct Confirmed {
+    owner: (Owner, LocalParty),
+    /// A span that has only just closed may be the work's own, and not a helper's.
+    latest: Owner,
 }
 
 impl Work {
@@ -48,6 +57,7 @@ impl Work {
                 engine: Arc::clone(engine),
                 identity: running.work(),
                 record: running.record(engine.span_ids, origin, 1, false, engine.timer.coarse()),
+                confirmed: Mutex::new(None),
                 _elsewhere: None,
             }))
         }))
@@ -64,6 +74,7 @@ impl Work {
             engine,
             identity: identity::Work { task: elsewhere.task, ..identity::Work::default() },
             record: HoldRecord { task: elsewhere.task, scope: Scope::default(), ..record },
+            confirmed: Mutex::new(None),
             _elsewhere: Some(elsewhere),
         })))
     }
@@ -75,8 +86,28 @@ impl Work {
         Some(elsewhere::party_of(record.task).map_or_else(here, Arc::unwrap_or_clone))
     }
 
-    pub(super) fn engine(&self) -> Option<&Engine> {
-        Some(&self.0.as_ref()?.engine)
+    /// Says that the work is still running, for an integration that ends its holds late. Call it
+    /// now and then while a hold is open.
+    ///
+    /// A hold that outlives the span that took it counts as the caller's, like a guard that a
+    /// helper returns. One that is ended late would so take in the waits of the futures beside it.
+    pub fn confirm(&self) {
+        let Some(known) = &self.0 else { return };
+        let live = known.engine.live_owner(&known.record);
+        let mut confirmed = known.confirmed.lock();
+        let unsettled = confirmed.as_ref().filter(|before| before.latest != live.0);
+        *confirmed = Some(Confirmed {
+            owner: unsettled.map_or(live, |before| before.owner),
+            latest: live.0,
+        });
+    }
+
+    pub(super) fn release(&self, tracker: &Tracker, claim: &mut Claim) {
+        let Some(known) = &self.0 else { return };
+        match known.confirmed_owner() {
+            Some(owner) => tracker.release_as(owner, claim),
+            None => tracker.release_as_recorded(&known.engine, claim),
+        }
     }
 
     pub(super) fn hold(&self, tracker: &Tracker, age: Duration) -> Claim {
@@ -94,13 +125,17 @@ impl Work {
         let party = if elsewhere::is_elsewhere(known.record.task) {
             LocalParty::default()
         } else {
-            known.engine.live_owner(&known.record).1
+            known.confirmed_owner().unwrap_or_else(|| known.engine.live_owner(&known.record)).1
         };
         tracker.wait_as(&known.engine, known.identity.clone(), party, known.ago(age))
     }
 }
 
 impl Known {
+    fn confirmed_owner(&self) -> Option<(Owner, LocalParty)> {
+        self.confirmed.lock().as_ref().map(|confirmed| confirmed.owner)
+    }
+
     fn ago(&self, age: Duration) -> Nanos {
         (self.engine.timer.now() - nanos(age)).max(LONG_AGO / 2)
     }

@@ -2,13 +2,16 @@
 
 use std::panic::{Location, RefUnwindSafe, UnwindSafe};
 
+use super::Tracker;
+use crate::base::party::LocalParty;
 use crate::track::engine::Engine;
 use crate::track::holds::record::HoldRecord;
 use crate::track::holds::slot::Slot;
 use crate::track::holds::slot_pool;
 use crate::track::holds::taker::Taker;
 use crate::track::this_thread;
-use crate::track::work::identity::current_task;
+use crate::track::waits::queue::Release;
+use crate::track::work::identity::{Owner, current_task};
 use crate::track::work::scope::{Origin, Scope};
 use crate::track::work::span_stack::{self, SpanStack};
 
@@ -114,6 +117,16 @@ impl Claim {
             self.0?.write(&change(engine, running, self.holder()?));
             Some(())
         });
+    }
+}
+
+impl Tracker {
+    /// Ends a hold that is already known to have been `owner`'s.
+    pub(crate) fn release_as(&self, owner: (Owner, LocalParty), claim: &mut Claim) {
+        if let (Some(queue), Some(holder)) = (self.queue_with_waiters(), claim.holder()) {
+            queue.hand_off(Some(Release::of(&holder, owner)));
+        }
+        self.vacate(claim);
     }
 }
 
