@@ -7,7 +7,7 @@ choose_addresses() {
     local name port=$((20000 + RANDOM % 10000))
     for name in COLLECTOR_GRPC_ADDR COLLECTOR_HTTP_ADDR COLLECTOR_METRICS_ADDR \
         JAEGER_OTLP_ADDR JAEGER_QUERY_ADDR JAEGER_QUERY_GRPC_ADDR \
-        PROMETHEUS_ADDR ALERTMANAGER_ADDR STACK_WEBHOOK_ADDR; do
+        PROMETHEUS_ADDR ALERTMANAGER_ADDR STACK_WEBHOOK_ADDR POSTGRES_ADDR STACK_PGBOUNCER_ADDR; do
         while [[ $(ss -Htan "sport = :$port") ]]; do port=$((port + 1)); done
         export "$name=127.0.0.1:$port"
         port=$((port + 1))

@@ -1,12 +1,13 @@
 # shellcheck shell=bash
 # Installs Debian's packages and builds the Go programs, where they are missing.
 
+has_program() { if [[ $1 == /* ]]; then compgen -G "$1"; else command -v "$1"; fi; }
+
+# install_packages [PROGRAM:PACKAGE]... takes a command or a pattern of paths.
 install_packages() {
     local pair missing=() sudo=()
-    for pair in prometheus:prometheus promtool:prometheus \
-        prometheus-alertmanager:prometheus-alertmanager nginx:nginx \
-        curl:curl ss:iproute2 ps:procps; do
-        command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
+    for pair in "$@" curl:curl ss:iproute2 ps:procps; do
+        has_program "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
     done
     ((${#missing[@]})) || return 0
     command -v apt-get >/dev/null || die "install these first: ${missing[*]}"

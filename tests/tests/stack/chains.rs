@@ -17,7 +17,7 @@ fn names<'a>(hops: &[&'a Span]) -> Vec<&'a str> {
 }
 
 /// Follows every link as a person would: to the waiter, to each holder, and back from the culprit.
-fn assert_all_linked(chain: &Span) {
+pub(crate) fn assert_all_linked(chain: &Span) {
     let (trace, waiter) = Trace::with(chain.parent.as_ref().unwrap());
     assert_eq!(waiter.name, chain.tag("waitchain.operation"));
     assert_eq!(trace.warnings(), [""; 0]);

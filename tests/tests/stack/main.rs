@@ -1,10 +1,11 @@
-//! Real processes against a real Collector, Jaeger, Prometheus and Alertmanager. `tests/stack/run`
-//! starts the servers, and then this.
+//! Real processes against a real Collector, Jaeger, Prometheus, Alertmanager and PostgreSQL.
+//! `tests/stack/run` starts the servers, and then this.
 
 mod alerts;
 mod chains;
 mod collector;
 mod jaeger;
+mod postgres;
 mod programs;
 mod servers;
 mod webhook;

@@ -54,6 +54,14 @@ pub(crate) fn run_example(name: &str, protocol: Protocol, settings: &[(&str, &st
     format!("run:{run}")
 }
 
+/// An example of `waitchain-sqlx`, on the stack's database.
+pub(crate) fn sqlx_example(name: &str) -> Command {
+    let program = Path::new(TROUBLE).with_file_name("examples").join(name);
+    let mut command = exporting(&program, Protocol::Http);
+    command.env("DATABASE_URL", variable("STACK_POSTGRES_URL")).env("WAITCHAIN_STALL_AFTER", "1h");
+    command
+}
+
 /// A running `tests/stack/trouble.rs`, which lists the orders. Dropping it kills the process.
 pub(crate) struct Trouble {
     child: Child,
