@@ -11,8 +11,10 @@ mod locks;
 mod peers;
 mod shop;
 mod spans;
+mod sqlx;
 mod stamps;
 mod table;
+mod throughput;
 
 use std::process::ExitCode;
 
@@ -39,6 +41,9 @@ fn main() -> ExitCode {
             CASES.iter().filter(|case: &&Case| is_wanted(case.name)).for_each(compare::print_row);
             if is_wanted("shop") {
                 shop::print_row();
+            }
+            if is_wanted("sqlx") {
+                sqlx::print_rows();
             }
             if is_wanted("footprint") {
                 footprint::print_table();
