@@ -35,6 +35,8 @@ pub(crate) const NAMED_HOLDERS: usize = 16;
 pub(crate) const HOLDERS_READ_INLINE: usize = 64;
 /// Takings of forgotten permits that a semaphore remembers.
 pub(crate) const LOANS: usize = 64;
+/// Queued messages of one mailbox whose senders are noted.
+pub(crate) const LETTERS: usize = 1 << 14;
 /// Ended holds that a resource remembers for its waiters.
 pub(crate) const REMEMBERED_HOLDS: usize = 32;
 /// Ended waits remembered for one task.

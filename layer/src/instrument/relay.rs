@@ -1,4 +1,4 @@
-//! What a task's handle and a oneshot share: one result, waited for by one future.
+//! A task's result, which one future waits for.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use crate::track::engine::Engine;
 use crate::track::tracker::Tracker;
-use crate::track::tracker::acquire::{Attempt, assert_may_block};
+use crate::track::tracker::acquire::Attempt;
 use crate::track::tracker::claim::Ask;
 use crate::track::waits::queue::Shape;
 
@@ -54,18 +54,6 @@ impl RelayWait {
             _ => self.finish(),
         }
         poll
-    }
-
-    /// Waits in `block`, unless the result `is_ready`.
-    #[track_caller]
-    pub(crate) fn block<T>(mut self, is_ready: bool, block: impl FnOnce() -> T) -> T {
-        assert_may_block();
-        if let Some(resource) = self.relay.0.as_ref().filter(|_| !is_ready) {
-            self.attempt = Attempt::waiting(resource, self.ask);
-        }
-        let output = block();
-        self.finish();
-        output
     }
 
     pub(crate) fn finish(&mut self) {

@@ -1,7 +1,7 @@
 //! Adds waits up into metrics, under bounded label sets.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::counters::{DropCause, Losses};
 use super::metrics::{BlockedTime, ChainCount, Histogram, Metrics, ResourceMetrics, StallCount};
@@ -38,6 +38,23 @@ pub(super) struct Sample<'a> {
 pub(crate) struct Tally {
     label: Name,
     totals: Mutex<Totals>,
+}
+
+/// A resource's tally, with the process that it belongs to: a static lock can outlive a Layer.
+#[derive(Default)]
+pub(crate) struct CachedTally(OnceLock<(u64, Arc<Tally>)>);
+
+impl CachedTally {
+    #[inline]
+    pub(crate) fn get(&self, process: u64, find: impl FnOnce() -> Arc<Tally>) -> Option<&Tally> {
+        let (owner, tally) = self.0.get().unwrap_or_else(|| self.first(process, find()));
+        (*owner == process).then_some(tally)
+    }
+
+    #[cold]
+    fn first(&self, process: u64, tally: Arc<Tally>) -> &(u64, Arc<Tally>) {
+        self.0.get_or_init(|| (process, tally))
+    }
 }
 
 #[derive(Clone, Default)]

@@ -54,6 +54,7 @@
 mod macros;
 mod block_on;
 mod lock;
+pub mod mailbox;
 pub mod mpsc;
 mod mutex;
 pub mod oneshot;

@@ -1,43 +1,50 @@
 //! As [`tokio::sync::oneshot`]. Awaiting the receiver is a relay: it has no report of its own, and
 //! a chain passes through it to the work that sends.
+//!
+//! Work that makes one, sends on a tracked channel and then awaits it is taken to have asked an
+//! actor. That wait is for the mailbox, which is held by the work whose message is in hand.
 
 use std::fmt;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
 #[doc(no_inline)]
 pub use tokio::sync::oneshot::error;
 use tokio::sync::oneshot::{self as raw, error::RecvError, error::TryRecvError};
 
-use crate::instrument::relay::{Relay, RelayWait};
+use crate::track::tracker::Tracker;
+use crate::track::tracker::acquire::{Attempt, assert_may_block};
 use crate::track::tracker::claim::Ask;
+use crate::track::tracker::reply::{Asking, Reply};
 
 /// A channel for one value.
 #[track_caller]
 pub fn channel<T>() -> (Sender<T>, Receiver<T>) {
     let (sender, receiver) = raw::channel();
-    let relay = Relay::new();
-    let reply = Reply { relay: relay.clone(), ask: Ask::here(1) };
-    (Sender { reply, inner: sender }, Receiver { wait: RelayWait::new(relay), inner: receiver })
+    let (reply, ask) = (Reply::new(), Ask::here(1));
+    let answer = Answer { reply: reply.clone(), ask };
+    let wait = Wait { asking: None, attempt: Attempt::default(), reply, ask };
+    (Sender { answer, inner: sender }, Receiver { wait, inner: receiver })
 }
 
 /// As [`tokio::sync::oneshot::Sender`].
 pub struct Sender<T> {
     // First, so that the hand-off is recorded before the receiver wakes.
-    reply: Reply,
+    answer: Answer,
     inner: raw::Sender<T>,
 }
 
 /// Dropping the sender ends the wait as much as sending does.
-struct Reply {
-    relay: Relay,
+struct Answer {
+    reply: Option<Arc<Reply>>,
     ask: Ask,
 }
 
-impl Drop for Reply {
+impl Drop for Answer {
     fn drop(&mut self) {
-        if let Some(resource) = &self.relay.0 {
-            resource.deliver(self.ask);
+        if let Some(reply) = &self.reply {
+            reply.answer(self.ask);
         }
     }
 }
@@ -50,8 +57,8 @@ impl<T> Sender<T> {
     /// Gives it back if the receiver is gone.
     #[track_caller]
     pub fn send(mut self, value: T) -> Result<(), T> {
-        self.reply.ask = Ask::here(1);
-        drop(self.reply);
+        self.answer.ask = Ask::here(1);
+        drop(self.answer);
         self.inner.send(value)
     }
 
@@ -72,22 +79,55 @@ impl<T> Sender<T> {
 
     /// tokio's own sender, for code that needs it. A chain cannot follow what that sends.
     pub fn into_inner(mut self) -> raw::Sender<T> {
-        self.reply.relay = Relay(None);
+        self.answer.reply = None;
         self.inner
     }
 }
 
 /// As [`tokio::sync::oneshot::Receiver`].
 pub struct Receiver<T> {
-    wait: RelayWait,
+    wait: Wait,
     inner: raw::Receiver<T>,
+}
+
+/// The wait for a mailbox, or else for a relay.
+struct Wait {
+    asking: Option<Asking>,
+    attempt: Attempt,
+    reply: Option<Arc<Reply>>,
+    ask: Ask,
+}
+
+impl Wait {
+    /// Begins the wait for a mailbox if it is one, and else gives the relay's tracker to `begin`.
+    fn begin(&mut self, begin: impl FnOnce(&mut Attempt, &Tracker, Ask)) {
+        let Some(reply) = &self.reply else { return };
+        if let Some(moved) = self.asking.take_if(|asking| asking.has_moved()) {
+            moved.abandon();
+        }
+        if self.asking.is_none() && !self.attempt.is_waiting() {
+            self.asking = reply.ask(self.ask);
+        }
+        if self.asking.is_none() {
+            begin(&mut self.attempt, &reply.relay, self.ask);
+        }
+    }
+
+    fn finish(&mut self) {
+        match self.asking.take() {
+            Some(asking) => asking.answered(),
+            None => std::mem::take(&mut self.attempt).finish(),
+        }
+    }
 }
 
 impl<T> Receiver<T> {
     /// Names the channel in chains, in place of where it was created.
     #[must_use]
     pub fn named(self, name: &'static str) -> Self {
-        self.wait.set_name(name);
+        if let Some(reply) = &self.wait.reply {
+            reply.relay.set_name_shared(name);
+        }
         self
     }
 
@@ -130,7 +170,15 @@ impl<T> Receiver<T> {
     /// In an asynchronous context.
     #[track_caller]
     pub fn blocking_recv(self) -> Result<T, RecvError> {
-        self.wait.block(!self.inner.is_empty(), || self.inner.blocking_recv())
+        assert_may_block();
+        let Self { mut wait, inner } = self;
+        if inner.is_empty() {
+            wait.begin(|attempt, relay, ask| *attempt = Attempt::waiting(relay, ask));
+            wait.asking.iter().for_each(Asking::blocks_thread);
+        }
+        let result = inner.blocking_recv();
+        wait.finish();
+        result
     }
 
     /// tokio's own receiver, for code that needs it. Awaiting that is not a tracked wait.
@@ -144,7 +192,12 @@ impl<T> Future for Receiver<T> {
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let Self { wait, inner } = &mut *self;
-        wait.poll(inner, cx)
+        let poll = Pin::new(inner).poll(cx);
+        match poll {
+            Poll::Pending => wait.begin(|attempt, relay, ask| attempt.pending(relay, ask, cx)),
+            Poll::Ready(_) => wait.finish(),
+        }
+        poll
     }
 }
 

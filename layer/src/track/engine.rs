@@ -36,6 +36,8 @@ pub(crate) struct Engine {
     /// Resources with waiters, and holds for waiters in other processes. An ended wait can only
     /// show under a wait that is open, so with no audience it need not be remembered.
     pub(crate) audience: CachePadded<AtomicUsize>,
+    /// Waits for an actor's answer. They are an audience too, but not for an idle receive.
+    pub(crate) askers: CachePadded<AtomicUsize>,
     pub(crate) dispatch: OnceLock<WeakDispatch>,
     pub(crate) span_ids: SpanIds,
     pub(crate) workers: Workers,
@@ -72,6 +74,7 @@ impl Engine {
             reporter,
             far: Far::default(),
             audience: CachePadded::default(),
+            askers: CachePadded::default(),
             dispatch: OnceLock::new(),
             span_ids: SpanIds(span_context),
         };

@@ -159,3 +159,26 @@ async fn a_parked_future_that_has_the_guard_is_a_possible_cycle() {
           lock held by app (import)  ████████████████████   5.50 s own  held 5.50 s so far, taken at @fetch, by a guard of the waiting task, or its future that was granted it and is not polled
     "#]].assert_eq(&app.reports(30_000).await);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_future_that_is_dropped_unpolled_is_named_by_the_next_waiter() {
+    let app = Process::start();
+    let lock = mutex("lock");
+    task!("brief" at 0, [lock], {
+        let _guard = lock.lock().await;
+        sleep(50).await;
+    });
+    task!("parked" at 10, [lock], {
+        let mut parked = pin!(lock.lock()); // @parked
+        assert!(timeout(ms(5), &mut parked).await.is_err());
+        sleep(1000).await;
+    });
+    task!("victim" at 200, [lock], { drop(lock.lock().await) });
+    expect![[r#"
+        app (parked) waited 1.00 s for lock at @parked: cancelled, length 1
+          lock held by app (brief)  █                       40 ms own
+        app (victim) waited 815 ms for lock: granted, length 1
+          lock held by app (parked)  ████████████████████   815 ms own  ← culprit, granted to a future that was not polled
+    "#]]
+    .assert_eq(&app.reports(2000).await);
+}

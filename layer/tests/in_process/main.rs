@@ -1,5 +1,6 @@
 //! Whole reports for programs in one process, under paused time.
 
+mod actors;
 mod aged;
 mod channels;
 mod cycles;

@@ -1,8 +1,16 @@
 //! As [`tokio::sync::mpsc`]. A full bounded channel is held by its receiver's work, and a receive
-//! on an empty one is idle. The unbounded channel is tokio's own.
+//! on an empty one is idle. Work that sends on it and then awaits a oneshot is waiting for the
+//! channel as a mailbox. The unbounded channel here is tokio's own; [`mailbox`](super::mailbox) has a
+//! tracked one.
+
+#[macro_use]
+mod receiving;
+#[macro_use]
+mod sending;
 
 mod receiver;
 mod sender;
+pub(super) mod unbounded;
 
 use std::sync::Arc;
 
@@ -14,8 +22,7 @@ pub use tokio::sync::mpsc::{
     unbounded_channel,
 };
 
-use crate::track::tracker::Tracker;
-use crate::track::waits::queue::Shape;
+use crate::track::tracker::channel::Channel;
 
 /// A channel with room for `buffer` messages.
 ///
@@ -30,6 +37,6 @@ use crate::track::waits::queue::Shape;
 #[track_caller]
 pub fn channel<T>(buffer: usize) -> (Sender<T>, Receiver<T>) {
     let (sender, receiver) = tokio::sync::mpsc::channel(buffer);
-    let resource = Arc::new(Tracker::new(Shape::Channel, 1));
-    (Sender::new(sender, Arc::clone(&resource)), Receiver::new(receiver, resource))
+    let channel = Channel::new();
+    (Sender::new(sender, Arc::clone(&channel)), Receiver::new(receiver, channel))
 }

@@ -51,6 +51,10 @@ impl Attempt {
         Self { waiting, has_yielded: false }
     }
 
+    pub(crate) fn is_waiting(&self) -> bool {
+        self.waiting.registered().is_some()
+    }
+
     /// Notes that tokio's future is pending.
     #[inline]
     pub(crate) fn pending(&mut self, resource: &Tracker, ask: Ask, cx: &mut Context<'_>) {

@@ -2,7 +2,10 @@
 
 pub(crate) mod acquire;
 mod capacity;
+pub(crate) mod channel;
 pub(crate) mod claim;
+pub(crate) mod inbox;
+pub(crate) mod reply;
 pub(crate) mod wait_guard;
 
 use std::panic::{Location, RefUnwindSafe, UnwindSafe};
@@ -12,15 +15,16 @@ use crossbeam_utils::atomic::AtomicCell;
 
 use crate::base::atomic::Ordering::{self, Relaxed, SeqCst};
 use crate::base::atomic::{AtomicBool, AtomicU32};
-use crate::base::name::{Name, static_name};
-use crate::base::party::{LocalParty, LocalSite};
+use crate::base::name::Name;
+use crate::base::party::LocalParty;
 use crate::base::time::Nanos;
 use crate::report::counters::DropCause;
 use crate::track::engine::Engine;
 use crate::track::holds::record::HoldRecord;
-use crate::track::holds::slot::Slot;
+use crate::track::holds::slot::{Lease, Slot};
 use crate::track::holds::slot_pool;
 use crate::track::holds::taker::Taker;
+use crate::track::label::Label;
 use crate::track::this_thread;
 use crate::track::waits::open::{OpenWait, Queue, State, Target};
 use crate::track::waits::queue::{Release, Shape};
@@ -44,12 +48,6 @@ pub(crate) struct Tracker {
     muted: AtomicBool,
     /// A semaphore that began with no permits is a signal, and waiting on it is an idle receive.
     began_empty: bool,
-}
-
-#[derive(Clone, Copy)]
-enum Label {
-    CreatedAt(&'static Location<'static>),
-    Named(&'static str),
 }
 
 impl Tracker {
@@ -308,6 +306,11 @@ impl Tracker {
         }
     }
 
+    /// The hold of a resource that has one holder for good, as a channel has.
+    fn first_holder(&self) -> Option<Lease> {
+        slot_pool::numbered(self.holders[0].load(SeqCst)).map(Slot::lease)
+    }
+
     #[inline(always)]
     pub(crate) fn has_waiters(&self) -> bool {
         self.queue_with_waiters().is_some()
@@ -354,10 +357,7 @@ impl Tracker {
 
     fn queue(&self) -> &Arc<Queue> {
         self.queue.get().unwrap_or_else(|| {
-            let name = match self.label.load() {
-                Label::CreatedAt(location) => LocalSite::of(location).name(),
-                Label::Named(name) => static_name(name),
-            };
+            let name = self.label.load().name();
             // Built first, so that a thread which loses the race does not wait for the winner's work.
             let queue = Arc::new(Queue::new(name, self.shape, self.muted.load(Relaxed)));
             self.queue.get_or_init(|| queue)

@@ -13,9 +13,10 @@ use crate::track::holds::slot::Slot;
 use crate::track::holds::taker::Taker;
 use crate::track::this_thread;
 use crate::track::waits::open::{Mark, OpenWait, Place, State, Target};
+use crate::track::waits::queue::Release;
 use crate::track::waits::served;
 use crate::track::walk::Walk;
-use crate::track::work::identity::current_task;
+use crate::track::work::identity::{Owner, current_task};
 use crate::track::work::scope::Origin;
 use crate::trail::evidence::{Cause, WaitEvidence};
 
@@ -125,6 +126,8 @@ impl Registered {
             || served::note_wait(self.engine.address())
             || self.engine.audience.load(Relaxed)
                 > usize::from(self.wait.place().is_some_and(is_single))
+            || self.engine.askers.load(Relaxed) > usize::from(self.wait.question().is_some())
+                && !matches!(self.wait.target, Target::Idle)
     }
 
     /// Ends a wait on a local resource in a grant. `slot` has the hold that follows, if one does.
@@ -217,11 +220,24 @@ impl Registered {
         // Work that gives up may have been waiting for a lock that it holds.
         let has_company = |place: &Place| place.queue.state.lock().waiters.len() > 1;
         let is_heard = self.has_audience() || self.wait.place().is_some_and(has_company);
-        let ended = (is_heard || self.wait.is_reportable()).then(|| self.read_live(now));
+        let mut walk = Walk::new(&self.engine, now, limits::HOLDERS_READ_INLINE);
+        let ended = (is_heard || self.wait.is_reportable()).then(|| walk.evidence(&self.wait));
         if let Some(place) = self.wait.place() {
-            let barrier = (place.permits > 1).then(|| {
-                Walk::new(&self.engine, now, limits::HOLDERS_READ_INLINE).barrier(&self.wait)
-            });
+            // A future that is dropped unpolled passes on what it was granted.
+            if let Some(grant) = is_heard.then(|| walk.own_grant(&self.wait)).flatten() {
+                let (owner, since) =
+                    (Owner { task: self.wait.work.task, span: 0 }, grant.during.start);
+                let (party, permits, standing) = (grant.holder, place.permits, grant.standing);
+                place.queue.hand_off(Some(Release {
+                    owner,
+                    party,
+                    permits,
+                    since,
+                    asked: since,
+                    standing,
+                }));
+            }
+            let barrier = (place.permits > 1).then(|| walk.barrier(&self.wait));
             let mut state = place.queue.state.lock();
             place.queue.leave(&mut state, place);
             if let Some(barrier) = barrier.flatten() {

@@ -3,6 +3,7 @@
 pub(crate) mod by_task;
 pub(crate) mod calls;
 pub(crate) mod ended;
+pub(crate) mod mailbox;
 pub(crate) mod open;
 pub(crate) mod queue;
 pub(crate) mod served;

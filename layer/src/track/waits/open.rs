@@ -1,7 +1,8 @@
 //! A wait that has not ended, as other threads see it.
 
-use std::sync::OnceLock;
+use std::sync::{Arc, OnceLock};
 
+use super::mailbox::{Question, Stage};
 use super::queue::{self, Waiter};
 use crate::base::atomic::{AtomicBool, AtomicU8, Ordering::Relaxed};
 use crate::base::name::Name;
@@ -10,11 +11,12 @@ use crate::base::time::{Interval, Nanos};
 use crate::report::Reporter;
 use crate::report::tally::{StallLabels, Tally};
 use crate::track::far::FarEnd;
+use crate::track::label::Label;
 use crate::track::work::elsewhere::is_elsewhere;
 use crate::track::work::identity::Work;
 use crate::track::work::running::Running;
 use crate::trail::Kind;
-use crate::trail::evidence::{Cause, WaitEvidence, WaitId};
+use crate::trail::evidence::{Cause, Turns, WaitEvidence, WaitId};
 
 pub(crate) const REPLY: &str = "reply";
 
@@ -42,6 +44,8 @@ pub(crate) enum Target {
     Remote(Name),
     /// A call to the peer of this name.
     Call(Name),
+    /// An actor's answer, on the oneshot of this label.
+    Answer(Arc<Question>, Label),
     /// A receive on an empty channel.
     Idle,
 }
@@ -127,7 +131,8 @@ impl OpenWait {
         match &self.target {
             Target::Local(place) => place.queue.shape.kind(),
             Target::Remote(_) => Kind::Held,
-            Target::Call(_) => Kind::Relay,
+            Target::Answer(question, _) if question.stage() != Stage::SetAside => Kind::Held,
+            Target::Call(_) | Target::Answer(..) => Kind::Relay,
             Target::Idle => Kind::Idle,
         }
     }
@@ -136,6 +141,10 @@ impl OpenWait {
         match &self.target {
             Target::Local(place) => place.queue.name.clone(),
             Target::Remote(resource) => resource.clone(),
+            Target::Answer(question, _) if question.stage() != Stage::SetAside => {
+                question.mailbox.name().clone()
+            }
+            Target::Answer(_, label) => label.name(),
             Target::Call(_) => Name::new_static(REPLY),
             Target::Idle => Name::new_static("message"),
         }
@@ -146,6 +155,7 @@ impl OpenWait {
         self.kind() == Kind::Held
             && !is_elsewhere(self.work.task)
             && !self.place().is_some_and(|place| place.queue.muted)
+            && !self.question().is_some_and(|question| question.mailbox.muted)
     }
 
     /// Whether it is in the queue of a token bucket that has been refilled after `time`.
@@ -157,9 +167,14 @@ impl OpenWait {
     /// Calls `f` with the totals that the wait counts towards.
     #[inline]
     pub(crate) fn with_tally<R>(&self, reporter: &Reporter, f: impl FnOnce(&Tally) -> R) -> R {
-        match self.place().and_then(|place| place.queue.tally(reporter)) {
+        let (name, cached) = match &self.target {
+            Target::Local(place) => (&place.queue.name, &place.queue.tally),
+            Target::Answer(question, _) => (question.mailbox.name(), &question.mailbox.tally),
+            _ => return f(&reporter.tallies.of(&self.resource())),
+        };
+        match cached.get(reporter.process.node.instance, || reporter.tallies.of(name)) {
             Some(tally) => f(tally),
-            None => f(&reporter.tallies.of(&self.resource())),
+            None => f(&reporter.tallies.of(name)),
         }
     }
 
@@ -176,6 +191,57 @@ impl OpenWait {
         let during = Interval::new(self.start, end.max(self.start));
         let ended = WaitEvidence::new(self.resource(), self.kind(), self.party.site, during, cause);
         WaitEvidence { id: Some(self.id()), ..ended }
+    }
+}
+
+/// A wait for an actor's answer.
+impl OpenWait {
+    #[inline]
+    pub(crate) fn question(&self) -> Option<&Arc<Question>> {
+        match &self.target {
+            Target::Answer(question, _) => Some(question),
+            _ => None,
+        }
+    }
+
+    /// This wait as one for the mailbox, up to `end`.
+    pub(crate) fn on_mailbox(&self, end: Nanos, cause: Cause) -> WaitEvidence {
+        let resource = self.question().map(|question| question.mailbox.name().clone());
+        self.as_part(resource.unwrap_or_default(), Kind::Held, self.start, end, cause)
+    }
+
+    /// The part that went to the messages before its own, once that has been taken.
+    pub(crate) fn time_behind_others(&self) -> Option<WaitEvidence> {
+        let (taken_at, turns) =
+            self.question()?.behind().filter(|&(taken_at, _)| taken_at > self.start)?;
+        Some(self.on_mailbox(taken_at, Cause::Queue(turns.clone())))
+    }
+
+    /// The rest, up to `end`, which is a relay.
+    pub(crate) fn time_for_answer(&self, end: Nanos, turns: Turns) -> WaitEvidence {
+        let Target::Answer(question, label) = &self.target else {
+            return self.until(end, Cause::Unknown);
+        };
+        let start = question.behind().map_or(self.start, |(taken_at, _)| taken_at.max(self.start));
+        self.as_part(label.name(), Kind::Relay, start, end, Cause::Queue(turns))
+    }
+
+    fn as_part(
+        &self,
+        resource: Name,
+        kind: Kind,
+        start: Nanos,
+        end: Nanos,
+        cause: Cause,
+    ) -> WaitEvidence {
+        let part = WaitEvidence::new(
+            resource,
+            kind,
+            self.party.site,
+            Interval::new(start, end.max(start)),
+            cause,
+        );
+        WaitEvidence { id: Some((self.work.task, self.order)), ..part }
     }
 }
 

@@ -4,7 +4,7 @@
 //! takes them all. A waiter for several is *wide*: while it queues it keeps out those behind it,
 //! even when permits are free.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use super::ticket_line::TicketLine;
 use crate::base::Mutex;
@@ -14,8 +14,7 @@ use crate::base::limits;
 use crate::base::name::Name;
 use crate::base::party::LocalParty;
 use crate::base::time::{Interval, LONG_AGO, Nanos};
-use crate::report::Reporter;
-use crate::report::tally::Tally;
+use crate::report::tally::CachedTally;
 use crate::track::holds::ended::EndedHolds;
 use crate::track::holds::loans::Loans;
 use crate::track::holds::record::HoldRecord;
@@ -85,8 +84,7 @@ pub(crate) struct Queue<W> {
     pub(crate) shape: Shape,
     pub(crate) muted: bool,
     has_waiters: AtomicBool,
-    /// With the process that it belongs to: a static lock can outlive a Layer.
-    tally: OnceLock<(u64, Arc<Tally>)>,
+    pub(crate) tally: CachedTally,
     pub(crate) state: Mutex<State<W>>,
 }
 
@@ -155,7 +153,7 @@ impl<W: Waiter> Queue<W> {
             shape,
             muted,
             has_waiters: AtomicBool::new(false),
-            tally: OnceLock::new(),
+            tally: CachedTally::default(),
             state: Mutex::new(State::new()),
         }
     }
@@ -170,18 +168,6 @@ impl<W: Waiter> Queue<W> {
     /// Whether it has one holder at a time.
     pub(crate) fn is_single(&self) -> bool {
         !matches!(self.shape, Shape::Permits | Shape::Foreign)
-    }
-
-    #[inline]
-    pub(crate) fn tally(&self, reporter: &Reporter) -> Option<&Tally> {
-        let (owner, tally) = self.tally.get().unwrap_or_else(|| self.first_tally(reporter));
-        (*owner == reporter.process.node.instance).then_some(tally)
-    }
-
-    #[cold]
-    fn first_tally(&self, reporter: &Reporter) -> &(u64, Arc<Tally>) {
-        let tally = (reporter.process.node.instance, reporter.tallies.of(&self.name));
-        self.tally.get_or_init(|| tally)
     }
 
     /// Queues the wait that `open` makes of its place. `None` if another Layer's waiters are here.

@@ -4,9 +4,10 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 
 use crate::base::party::LocalParty;
-use crate::base::time::Nanos;
+use crate::base::time::{LONG_AGO, Nanos};
 use crate::track::engine::Engine;
 use crate::track::holds::record::HoldRecord;
+use crate::track::waits::mailbox::Stage;
 use crate::track::waits::open::{OpenWait, Queue, Target};
 use crate::track::waits::queue::Shape;
 use crate::track::work::identity::{Owner, is_task};
@@ -28,6 +29,8 @@ enum Source {
     Guard(HoldRecord),
     /// Permits that were forgotten, and may yet be added again.
     Loan(HoldRecord),
+    /// A channel's receiver as an actor, with the sender of the message in hand.
+    Turn(HoldRecord, Option<LocalParty>),
     /// A waiter that has been granted the resource, and not polled since.
     Grant(Arc<OpenWait>),
 }
@@ -56,13 +59,25 @@ impl LiveHolder {
     /// The tag of the runtime that it runs on, if that was recorded; zero for none.
     pub(super) fn runtime(&self) -> Option<u8> {
         match &self.source {
-            Source::Guard(record) | Source::Loan(record) => Some(record.scope.runtime),
+            Source::Guard(record) | Source::Loan(record) | Source::Turn(record, _) => {
+                Some(record.scope.runtime)
+            }
             Source::Grant(wait) => (!is_task(wait.work.task)).then_some(0),
         }
     }
 
     pub(super) fn of_loan(queue: &Queue, record: HoldRecord) -> Self {
         Self { movable: true, source: Source::Loan(record), ..Self::of_guard(queue, record) }
+    }
+
+    pub(super) fn of_turn(record: HoldRecord, sender: Option<LocalParty>, since: Nanos) -> Self {
+        let HoldRecord { permits, movable, order, .. } = record;
+        let (since, source, work) = (
+            if since == LONG_AGO { record.since } else { since },
+            Source::Turn(record, sender),
+            OnceCell::new(),
+        );
+        Self { permits, movable, since, asked: since, order, source, queue: 0, work }
     }
 
     pub(super) fn of_grant(wait: Arc<OpenWait>, permits: u32, since: Nanos) -> Self {
@@ -89,12 +104,16 @@ impl LiveHolder {
 
     /// Whether it surely cannot let go before its waits end.
     pub(crate) fn is_certain(&self) -> bool {
-        !self.movable && self.unpolled_wait().is_none()
+        !self.movable && matches!(self.source, Source::Guard(_))
     }
 
     pub(super) fn work(&self, engine: &Engine) -> &HolderWork {
         self.work.get_or_init(|| match &self.source {
             Source::Guard(record) | Source::Loan(record) => self.work_of_taker(engine, record),
+            Source::Turn(record, sender) => {
+                let actor = self.work_of_taker(engine, record);
+                HolderWork { party: sender.unwrap_or(actor.party), ..actor }
+            }
             Source::Grant(wait) => work_of_unpolled(engine, wait),
         })
     }
@@ -134,12 +153,15 @@ fn work_of_unpolled(engine: &Engine, parked: &OpenWait) -> HolderWork {
 /// future that is kept across a loop. Such a wait counts only if it began after `hold_order` and
 /// there is no other. A reply that a branch awaits in its own span is work.
 fn without_signals(mut waits: Vec<Arc<OpenWait>>, hold_order: Nanos) -> Vec<Arc<OpenWait>> {
-    let is_relay =
-        |wait: &OpenWait| wait.place().is_some_and(|place| place.queue.shape == Shape::Relay);
+    let is_relay = |wait: &OpenWait| {
+        wait.question().is_some()
+            || wait.place().is_some_and(|place| place.queue.shape == Shape::Relay)
+    };
     let is_idle = |wait: &OpenWait| matches!(wait.target, Target::Idle);
     waits.retain(|wait| wait.order > hold_order || !(is_relay(wait) || is_idle(wait)));
     let is_signal = |wait: &OpenWait| {
         is_idle(wait)
+            || wait.question().is_some_and(|question| question.stage() == Stage::SetAside)
             || wait
                 .place()
                 .is_some_and(|place| is_relay(wait) && place.queue.state.lock().holders.is_empty())

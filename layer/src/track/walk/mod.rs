@@ -4,6 +4,7 @@
 //! have stood for a while, and those are the ones that are reported.
 
 mod holder;
+mod mailbox;
 mod starved;
 mod view;
 
@@ -14,6 +15,7 @@ use rustc_hash::FxHashMap;
 
 use crate::track::engine::Engine;
 use crate::track::holds::loans::Refill;
+use crate::track::waits::mailbox::Mailbox;
 use crate::track::waits::open::{OpenWait, Place, Queue};
 use crate::track::waits::queue::{Ledger, Shape};
 pub(crate) use holder::LiveHolder;
@@ -26,6 +28,8 @@ use crate::trail::evidence::{Cause, HoldEvidence, Turns, WaitEvidence};
 use crate::trail::{Kind, Standing};
 use holder::HolderWork;
 
+type Turn = (Arc<Mailbox>, Option<Rc<View>>);
+
 /// One look at the live state. It reads each resource once, however many wait for it.
 pub(crate) struct Walk<'a> {
     engine: &'a Engine,
@@ -33,6 +37,8 @@ pub(crate) struct Walk<'a> {
     holder_limit: usize,
     /// The queue is kept so that its address is not used again.
     views: FxHashMap<usize, (Arc<Queue>, Rc<View>)>,
+    /// Likewise for each actor's turn, as its own sender sees it or as others do.
+    turns: FxHashMap<(usize, bool), Turn>,
     /// The waits from the first to the one in hand.
     path: Vec<*const OpenWait>,
     hops_left: usize,
@@ -56,12 +62,16 @@ impl<'a> Walk<'a> {
             now,
             holder_limit,
             views: FxHashMap::default(),
+            turns: FxHashMap::default(),
             path: Vec::new(),
             hops_left: 0,
         }
     }
 
     pub(crate) fn blockers(&mut self, wait: &OpenWait) -> Blockers {
+        if let Some(question) = wait.question() {
+            return self.turn_over(question).map_or(Blockers::Nobody, Blockers::Holders);
+        }
         let Some(place) = wait.place() else { return Blockers::Nobody };
         let view = self.view(&place.queue);
         if let Some(index) = view.granted_to(wait) {
@@ -179,6 +189,9 @@ impl<'a> Walk<'a> {
 
     /// No wait above began before `floor`.
     fn follow(&mut self, wait: &OpenWait, floor: Nanos) -> WaitEvidence {
+        if let Some(question) = wait.question().filter(|_| self.hops_left > 0) {
+            return self.follow_question(wait, question, floor);
+        }
         let Some(place) = wait.place() else {
             return wait.until(self.now, wait.as_heard(self.now));
         };
@@ -305,6 +318,9 @@ impl<'a> Walk<'a> {
 
     fn add_open_wait(&mut self, hold: &mut HoldEvidence, wait: &OpenWait) {
         if !self.path.contains(&std::ptr::from_ref(wait)) {
+            let earlier =
+                wait.time_behind_others().filter(|part| part.during.end > hold.during.start);
+            hold.waits.extend(earlier.map(Arc::new));
             let ended = self.follow(wait, hold.during.start);
             if ended.during.end > hold.during.start {
                 hold.waits.push(Arc::new(ended));

@@ -101,6 +101,11 @@ impl View {
         view
     }
 
+    /// An actor's turn, which settles nothing while turns go by.
+    pub(super) fn of_turn(actor: LiveHolder) -> Self {
+        Self { last_release: actor.since, holders: vec![actor], is_whole: true, ..Self::default() }
+    }
+
     /// Free permits belong to the first waiters, even if those are never polled again.
     fn grant_free_permits(&mut self, front: Vec<Arc<OpenWait>>) {
         for wait in front {

@@ -1,0 +1,186 @@
+//! A oneshot. Work that makes one, sends a message and awaits the oneshot is taken to have asked
+//! that channel's receiver. Nothing shows what a message carries, so the tie is only inferred.
+
+use std::cell::Cell;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::{Arc, OnceLock};
+
+use super::Tracker;
+use super::claim::Ask;
+use super::wait_guard::{Registered, WaitGuard};
+use crate::base::atomic::{AtomicBool, Ordering::Relaxed};
+use crate::base::thread_local;
+use crate::base::time::{Interval, Nanos};
+use crate::chain::Outcome;
+use crate::report::Case;
+use crate::track::engine::Engine;
+use crate::track::this_thread;
+use crate::track::waits::mailbox::{Question, Stage};
+use crate::track::waits::open::{Mark, Target};
+use crate::track::waits::queue::{Ledger, Shape};
+use crate::track::work::identity::current_task;
+use crate::trail::evidence::{Cause, HoldEvidence, Turns, WaitEvidence};
+
+thread_local! {
+    /// The oneshot that was made last on this thread.
+    static NEWEST: Cell<Option<Arc<Reply>>> = const { Cell::new(None) };
+}
+
+pub(crate) struct Reply {
+    /// For a oneshot that is tied to no mailbox.
+    pub(crate) relay: Tracker,
+    maker: Option<u64>,
+    /// It has been awaited or answered, so no later message can carry it.
+    is_spent: AtomicBool,
+    pub(super) question: OnceLock<Arc<Question>>,
+}
+
+// As `Tracker` is.
+impl UnwindSafe for Reply {}
+impl RefUnwindSafe for Reply {}
+
+impl Reply {
+    /// `None` where there is no Layer, which saves the allocation.
+    #[track_caller]
+    pub(crate) fn new() -> Option<Arc<Self>> {
+        if !Engine::any_exists() {
+            return None;
+        }
+        let reply = Arc::new(Self {
+            relay: Tracker::new(Shape::Relay, 1),
+            maker: current_task(),
+            is_spent: AtomicBool::new(false),
+            question: OnceLock::new(),
+        });
+        let _ = NEWEST.try_with(|newest| newest.set(Some(Arc::clone(&reply))));
+        Some(reply)
+    }
+
+    /// The oneshot that a message which the running work sends now may carry.
+    #[inline]
+    pub(super) fn take_newest() -> Option<Arc<Self>> {
+        let reply = NEWEST.try_with(Cell::take).ok()??;
+        (!reply.is_spent() && reply.maker == current_task()).then_some(reply)
+    }
+
+    /// Keeps it the newest, in case a message on another channel follows and makes the tie a guess.
+    pub(super) fn put_back(self: Arc<Self>) {
+        let _ = NEWEST.try_with(|newest| newest.set(newest.take().or(Some(self))));
+    }
+
+    pub(super) fn is_spent(&self) -> bool {
+        self.is_spent.load(Relaxed)
+    }
+
+    /// Notes that the running work answers, or drops the sender.
+    pub(crate) fn answer(&self, ask: Ask) {
+        self.is_spent.store(true, Relaxed);
+        self.relay.deliver(ask);
+        let Some(question) = self.question.get() else { return };
+        this_thread::with_engine(|engine, running| {
+            let is_wanted = question.is_heard.load(Relaxed)
+                || engine.audience.load(Relaxed) > 0
+                || engine.askers.load(Relaxed) > 1
+                || engine.timer.coarse() - question.sent_at
+                    >= engine.reporter.policy.stall_after / 2;
+            if !is_wanted {
+                return None;
+            }
+            let taken_at = question.behind().map_or(question.sent_at, |(taken_at, _)| taken_at);
+            let during = Interval::new(taken_at, engine.timer.now());
+            let holder = running.party(engine.span_ids, ask.origin());
+            let mut hold =
+                HoldEvidence { holder, during, held: during.len(), ..HoldEvidence::default() };
+            engine.fill(running.owner(), &mut hold);
+            question.answer.set(Arc::new(hold)).ok()
+        });
+    }
+
+    /// Begins the running work's wait, if that is for a mailbox.
+    pub(crate) fn ask(&self, ask: Ask) -> Option<Asking> {
+        self.is_spent.store(true, Relaxed);
+        let question =
+            self.question.get().filter(|question| question.stage() != Stage::SetAside)?;
+        if self.maker != current_task() {
+            return None;
+        }
+        let target = || Target::Answer(Arc::clone(question), self.relay.label.load());
+        let waiting = WaitGuard::on(target, ask.origin());
+        let registered = waiting.registered()?;
+        registered.engine.askers.fetch_add(1, Relaxed);
+        if registered.has_audience() {
+            question.is_heard.store(true, Relaxed);
+        }
+        Some(Asking(waiting))
+    }
+}
+
+/// A wait for an actor's answer. Dropping it cancels the wait.
+pub(crate) struct Asking(WaitGuard);
+
+impl Asking {
+    pub(crate) fn has_moved(&self) -> bool {
+        self.0.has_moved()
+    }
+
+    pub(crate) fn blocks_thread(&self) {
+        self.0.registered().inspect(|waiting| waiting.wait.mark(Mark::Blocking));
+    }
+
+    pub(crate) fn abandon(mut self) {
+        self.end(WaitGuard::abandon);
+    }
+
+    pub(crate) fn answered(mut self) {
+        self.end(|waiting| waiting.into_registered().iter().for_each(conclude));
+    }
+
+    fn end(&mut self, end: impl FnOnce(WaitGuard)) {
+        let Some(engine) = self.0.registered().map(|waiting| Arc::clone(&waiting.engine)) else {
+            return;
+        };
+        end(std::mem::take(&mut self.0));
+        engine.askers.fetch_sub(1, Relaxed);
+    }
+}
+
+impl Drop for Asking {
+    fn drop(&mut self) {
+        self.end(drop);
+    }
+}
+
+/// The time behind other messages is a wait for the mailbox, and the rest is a relay.
+fn conclude(waiting: &Registered) {
+    let Registered { engine, wait, .. } = waiting;
+    let Some(question) = wait.question() else { return };
+    let (is_heard, follows_stall) = (waiting.has_audience(), wait.is(Mark::StallReported));
+    let behind = wait.time_behind_others();
+    if !is_heard && !follows_stall && behind.is_none() {
+        return waiting.close(None, wait.start);
+    }
+    let now = engine.timer.now();
+    let report = |evidence: &WaitEvidence, now: Nanos| {
+        let (waiter, outcome) = (&wait.party, Outcome::Granted);
+        let case = Case { wait: evidence, waiter, outcome, now, cycle: None, follows_stall };
+        wait.with_tally(&engine.reporter, |tally| engine.reporter.consider(&case, tally));
+    };
+    let answer = question.answer.get();
+    let end = answer.map_or(now, |answer| answer.during.end.min(now));
+    if follows_stall {
+        let mut turns = question.behind().map_or_else(Turns::default, |(_, turns)| turns.clone());
+        turns.holds.extend(answer.cloned());
+        report(&wait.on_mailbox(end, Cause::Queue(turns)), now);
+    } else if let Some(behind) = behind.as_ref().filter(|_| !question.mailbox.muted) {
+        report(behind, behind.during.end);
+    }
+    if !is_heard {
+        return waiting.close(None, now);
+    }
+    if behind.is_some() {
+        waiting.close(behind, now);
+    }
+    let turns =
+        Turns { holds: answer.cloned().into_iter().collect(), count: 1, ..Turns::default() };
+    waiting.close(Some(wait.time_for_answer(end, turns)), now);
+}

@@ -1,0 +1,334 @@
+//! A channel as an actor's mailbox: whose message is in hand, and who awaits an answer behind it.
+//!
+//! The receiver's time is a row of turns. One runs from taking a message to asking for the next,
+//! and is named after the message's sender. Between two, the receiver acts on its own account.
+//!
+//! Messages are tokio's to carry, so what is known of each lies here, under its number. The mailbox's
+//! lock may be held while a lock of `by_task` is taken, as a queue's may.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::{Arc, OnceLock};
+
+use super::queue::Ledger;
+use crate::base::atomic::Ordering::{Acquire, Relaxed, Release};
+use crate::base::atomic::{AtomicBool, AtomicI64, AtomicU8, AtomicU64};
+use crate::base::name::Name;
+use crate::base::party::LocalParty;
+use crate::base::time::{Interval, LONG_AGO, Nanos};
+use crate::base::{Mutex, limits};
+use crate::report::tally::CachedTally;
+use crate::track::holds::ended::EndedHolds;
+use crate::track::holds::slot::Lease;
+use crate::track::label::Label;
+use crate::track::work::identity::Owner;
+use crate::trail::evidence::{HoldEvidence, Releases, Turns};
+
+/// A shorter time between two messages is only the receiver's waking up.
+const SHORTEST_OWN_TURN: Nanos = 1_000_000;
+
+/// The letters that an empty mailbox keeps room for.
+const KEPT_ROOM: usize = 64;
+
+pub(crate) struct Mailbox {
+    label: Label,
+    name: OnceLock<Name>,
+    pub(crate) muted: bool,
+    pub(crate) tally: CachedTally,
+    /// A message has had a reply tied to it.
+    is_asked: AtomicBool,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// By ascending number. Not every message has one.
+    letters: VecDeque<Letter>,
+    /// How many of them await an answer.
+    questions: usize,
+    /// Sends that overlapped the one before, by number. Two such may have gone in either order.
+    blurred: BTreeSet<u64>,
+    receiver: Option<Lease>,
+    turn: Turn,
+    /// The questions of this turn.
+    in_hand: Vec<Arc<Question>>,
+    ended: EndedHolds,
+    ended_count: u64,
+    releases: Releases,
+    logical_time: u64,
+    /// The task whose messages the last turns were all for, and the count of turns before those.
+    run: Option<(u64, u64)>,
+    is_closed: bool,
+}
+
+/// What is known of one message.
+pub(crate) struct Letter {
+    pub(crate) number: u64,
+    pub(crate) sender: Sender,
+    pub(crate) sent_at: Nanos,
+    pub(crate) question: Option<Arc<Question>>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Sender {
+    pub(crate) task: u64,
+    pub(crate) party: LocalParty,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Turn {
+    /// `None` between messages, or if it is not known whose message is in hand.
+    pub(crate) sender: Option<Sender>,
+    pub(crate) since: Nanos,
+    has_message: bool,
+}
+
+impl Default for Turn {
+    fn default() -> Self {
+        Self { sender: None, since: LONG_AGO, has_message: false }
+    }
+}
+
+/// A message that is taken to carry the sender of a oneshot.
+pub(crate) struct Question {
+    pub(crate) mailbox: Arc<Mailbox>,
+    pub(crate) task: u64,
+    pub(crate) sent_at: Nanos,
+    turns_before: AtomicU64,
+    stage: AtomicU8,
+    taken_at: AtomicI64,
+    /// The turns that went first, unless all were for its own sender.
+    behind: OnceLock<Turns>,
+    /// Its waiter has an audience of its own.
+    pub(crate) is_heard: AtomicBool,
+    /// The work that answered, if anybody may want to know.
+    pub(crate) answer: OnceLock<Arc<HoldEvidence>>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub(crate) enum Stage {
+    Queued,
+    InHand,
+    /// The receiver has gone on to other messages, so the answer is no longer its turn's to give.
+    SetAside,
+}
+
+impl Question {
+    pub(crate) fn new(mailbox: Arc<Mailbox>, task: u64, sent_at: Nanos) -> Self {
+        Self {
+            mailbox,
+            task,
+            sent_at,
+            turns_before: AtomicU64::new(0),
+            stage: AtomicU8::new(Stage::Queued as u8),
+            taken_at: AtomicI64::new(LONG_AGO),
+            behind: OnceLock::new(),
+            is_heard: AtomicBool::new(false),
+            answer: OnceLock::new(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn stage(&self) -> Stage {
+        match self.stage.load(Acquire) {
+            0 => Stage::Queued,
+            1 => Stage::InHand,
+            _ => Stage::SetAside,
+        }
+    }
+
+    pub(crate) fn set_aside(&self) {
+        self.stage.store(Stage::SetAside as u8, Release);
+    }
+
+    /// When it was taken, and the turns of others that it waited for until then, if there were any.
+    #[inline]
+    pub(crate) fn behind(&self) -> Option<(Nanos, &Turns)> {
+        self.behind.get().map(|turns| (self.taken_at.load(Relaxed), turns))
+    }
+}
+
+/// The receiver, as it ends a turn or begins one.
+pub(crate) struct Receiver<'a, F> {
+    pub(crate) ledger: &'a dyn Ledger,
+    pub(crate) lease: Option<Lease>,
+    /// Whose the turn that ends was. It is called only if somebody is behind that turn.
+    pub(crate) work: F,
+}
+
+impl Mailbox {
+    pub(crate) fn new(label: Label, muted: bool) -> Self {
+        let (name, tally, is_asked, state) = Default::default();
+        Self { label, name, muted, tally, is_asked, state }
+    }
+
+    pub(crate) fn name(&self) -> &Name {
+        self.name.get_or_init(|| self.label.name())
+    }
+
+    #[inline]
+    pub(crate) fn is_asked(&self) -> bool {
+        self.is_asked.load(Relaxed)
+    }
+
+    /// Files `letter`, before its message is sent. `overlaps` if the send before it may not be over.
+    pub(crate) fn post(
+        &self,
+        letter: Letter,
+        overlaps: bool,
+        receiver: impl FnOnce() -> Option<Lease>,
+    ) {
+        let mut state = self.state.lock();
+        if state.is_closed || state.letters.len().max(state.blurred.len()) >= limits::LETTERS {
+            return letter.question.iter().for_each(|question| question.set_aside());
+        }
+        if overlaps {
+            state.blurred.insert(letter.number);
+        }
+        if let Some(question) = &letter.question {
+            question.turns_before.store(state.ended_count, Relaxed);
+            state.questions += 1;
+            state.receiver = state.receiver.or_else(receiver);
+            if !self.is_asked() {
+                self.is_asked.store(true, Relaxed);
+            }
+        }
+        let later =
+            state.letters.iter().rev().take_while(|other| other.number > letter.number).count();
+        let place = state.letters.len() - later;
+        state.letters.insert(place, letter);
+    }
+
+    /// Begins the turn for the messages of these `numbers`, which is for one sender only if `is_alone`.
+    pub(crate) fn take(
+        &self,
+        numbers: std::ops::Range<u64>,
+        is_alone: bool,
+        now: Nanos,
+        receiver: Receiver<'_, impl FnOnce() -> Option<(Owner, LocalParty)>>,
+    ) {
+        let mut state = self.state.lock();
+        let state = &mut *state;
+        state.receiver = receiver.lease;
+        let waited =
+            state.letters.front().map_or(0, |first| now - first.sent_at.max(state.turn.since));
+        if state.questions > 0 && waited >= SHORTEST_OWN_TURN {
+            state.record_turn(receiver);
+        }
+        while state.blurred.first().is_some_and(|&number| number < numbers.start) {
+            state.blurred.pop_first();
+        }
+        let is_blurred = state.blurred.first().is_some_and(|&number| number <= numbers.end);
+        state.turn = Turn { sender: None, since: now, has_message: true };
+        while state.letters.front().is_some_and(|first| first.number < numbers.end) {
+            let Some(letter) = state.letters.pop_front() else { break };
+            if is_alone && !is_blurred && letter.number == numbers.start {
+                state.turn.sender = Some(letter.sender);
+            }
+            if let Some(question) = letter.question {
+                state.take_question(question, now);
+            }
+        }
+        if state.questions == 0 {
+            state.ended.clear();
+        }
+        if state.letters.is_empty() && state.letters.capacity() > KEPT_ROOM {
+            state.letters.shrink_to(KEPT_ROOM);
+        }
+    }
+
+    /// Ends the turn for the messages in hand. `roughly_now` will do if nobody is behind it.
+    pub(crate) fn end_turn(
+        &self,
+        roughly_now: Nanos,
+        receiver: Receiver<'_, impl FnOnce() -> Option<(Owner, LocalParty)>>,
+    ) {
+        let mut state = self.state.lock();
+        let since = if state.questions > 0 {
+            state.record_turn(receiver)
+        } else {
+            roughly_now.max(state.turn.since)
+        };
+        state.turn = Turn { since, ..Turn::default() };
+        state.in_hand.drain(..).for_each(|question| question.set_aside());
+    }
+
+    /// Gives up following the channel: its receiver has gone, or its messages cannot be counted.
+    pub(crate) fn close(&self) {
+        let mut state = self.state.lock();
+        let State { letters, in_hand, .. } =
+            std::mem::replace(&mut *state, State { is_closed: true, ..State::default() });
+        drop(state);
+        let queued = letters.into_iter().filter_map(|letter| letter.question);
+        queued.chain(in_hand).for_each(|question| question.set_aside());
+    }
+
+    /// The receiver's hold, and its turn right now.
+    pub(crate) fn turn(&self) -> Option<(Lease, Turn)> {
+        let state = self.state.lock();
+        Some((state.receiver?, state.turn))
+    }
+
+    /// The turns that have ended while `question` has been queued.
+    pub(crate) fn turns_before(&self, question: &Question, now: Nanos) -> Turns {
+        self.state.lock().turns_before(question, now)
+    }
+}
+
+impl State {
+    /// Leaves evidence of the turn that ends now, and gives that time.
+    fn record_turn(
+        &mut self,
+        receiver: Receiver<'_, impl FnOnce() -> Option<(Owner, LocalParty)>>,
+    ) -> Nanos {
+        let (now, logical_time) = receiver.ledger.mark_hand_off();
+        let Turn { sender, since, has_message } = self.turn;
+        let task = sender.map(|sender| sender.task);
+        if self.run.map(|(task, _)| task) != task {
+            self.run = task.map(|task| (task, self.ended_count));
+        }
+        self.ended_count += 1;
+        self.logical_time = logical_time;
+        self.releases = Releases { last: now, previous: self.releases.last };
+        let Some((owner, own)) = (receiver.work)() else { return now };
+        let oldest_start = self.letters.front().map_or(now, |first| first.sent_at);
+        let during = Interval::new(since.max(oldest_start), now);
+        let held = if has_message { (now - since).max(0) } else { during.len() };
+        let holder = sender.map_or(own, |sender| sender.party);
+        let mut hold = HoldEvidence { holder, during, held, ..HoldEvidence::default() };
+        receiver.ledger.fill(owner, &mut hold);
+        self.ended.push(self.ended_count, Arc::new(hold), oldest_start);
+        now
+    }
+
+    fn take_question(&mut self, question: Arc<Question>, now: Nanos) {
+        self.questions -= 1;
+        let before = question.turns_before.load(Relaxed);
+        let were_its_own =
+            self.run.is_some_and(|(task, from)| task == question.task && from <= before);
+        if self.ended_count > before && !were_its_own {
+            question.taken_at.store(now, Relaxed);
+            let _ = question.behind.set(self.turns_before(&question, now));
+        }
+        if question
+            .stage
+            .compare_exchange(Stage::Queued as u8, Stage::InHand as u8, Release, Relaxed)
+            .is_ok()
+        {
+            self.in_hand.push(question);
+        }
+    }
+
+    fn turns_before(&self, question: &Question, now: Nanos) -> Turns {
+        let before = question.turns_before.load(Relaxed);
+        let count = u32::try_from(self.ended_count.saturating_sub(before)).unwrap_or(u32::MAX);
+        let mut turns = Turns {
+            count,
+            releases: self.releases,
+            logical_time: self.logical_time,
+            ..Turns::default()
+        };
+        self.ended.pick(before, Interval::new(question.sent_at, now), true, &mut turns);
+        turns
+    }
+}
