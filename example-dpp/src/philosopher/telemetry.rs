@@ -77,6 +77,10 @@ fn settings() -> waitchain::Builder {
     if variable("WAITCHAIN_MIN_WAIT").is_none() {
         settings = settings.min_wait(Duration::ZERO);
     }
+    // The table's reports are of forks, however slow the machine is.
+    if variable("WAITCHAIN_WATCH_WORKERS").is_none() {
+        settings = settings.watch_workers(false);
+    }
     if variable("WAITCHAIN_CAUSAL").is_none() {
         settings = settings.causal(true);
     }

@@ -83,6 +83,11 @@ pub(super) fn of_chain(chain: &Chain) -> Vec<KeyValue> {
     all.flag_if("waitchain.truncated", chain.truncated);
     all.flag_if("waitchain.convoy", chain.convoy);
     all.text_if_known("waitchain.cycle", chain.cycle.map(|cycle| cycle.as_str()));
+    if let Some(worker) = &chain.worker {
+        all.text("thread.name", &worker.thread);
+        all.set("waitchain.held_up", !worker.held_up.is_zero());
+        all.set("waitchain.held_up_time", worker.held_up.as_secs_f64());
+    }
     if chain.skipped > 0 {
         all.set("waitchain.skipped", integer(chain.skipped));
     }

@@ -90,6 +90,12 @@ fn a_block_that_ends_is_reported_with_default_settings_on_a_busy_thread_too() {
 }
 
 #[test]
+fn a_stall_is_reported_however_long_the_minimum_wait() {
+    let rig = Rig::with(Builder::new().stall_after(STALL_AFTER).min_wait(Duration::MAX));
+    assert_eq!(rig.rest(), "");
+}
+
+#[test]
 fn a_loop_is_named_by_the_span_round_its_steps_and_a_request_by_its_route() {
     let rig = Rig::new();
     let runtime = rig.runtime(2);

@@ -87,3 +87,21 @@ fn a_current_thread_runtime_that_no_thread_is_in() {
         assert_eq!(info_span!("between_calls").in_scope(|| rig.rest()), "");
     }
 }
+
+#[test]
+fn work_that_leaves_its_worker_for_a_moment_beside_short_polls() {
+    let rig = Rig::new();
+    let runtime = rig.runtime(2);
+    // With no span, these keep the counts of a worker still for longer than the minimum wait.
+    runtime.spawn(async {
+        loop {
+            thread::sleep(Duration::from_millis(10));
+            yield_now().await;
+        }
+    });
+    for _ in 0..8 {
+        let polite = async { block_in_place(|| thread::sleep(Duration::from_millis(150))) };
+        runtime.block_on(runtime.spawn(polite.instrument(info_span!("polite")))).unwrap();
+    }
+    assert_eq!(rig.rest(), "");
+}

@@ -45,7 +45,7 @@ pub fn print_table() {
 
     let idle = probe("idle", 30)[0] * 100.0;
     row(
-        "the exporter and the Layer, idle for 30 s",
+        "the exporter and the Layer, beside an idle runtime for 30 s",
         format!("{idle:.3}% of a core"),
         "< 0.1%",
         idle < 0.1,
@@ -117,6 +117,9 @@ fn cpu_seconds() -> f64 {
 
 fn idle_share(time: Duration) -> f64 {
     Host::Exporter.install();
+    // Its workers are watched from their first span on.
+    let runtime = runtime(2);
+    runtime.spawn(async {}.instrument(info_span!("request")));
     std::thread::sleep(Duration::from_secs(1));
     let before = cpu_seconds();
     std::thread::sleep(time);

@@ -23,13 +23,16 @@ fn a_stall_is_exported_while_every_worker_of_the_runtime_is_blocked() {
         let layer = waitchain::Builder::new().stall_after(Duration::from_millis(200));
         let exporter = exporter(&receiver, protocol).layer(layer);
         let exporter = exporter.metric_interval(Duration::from_millis(50));
-        let runtime =
-            tokio::runtime::Builder::new_multi_thread().worker_threads(WORKERS).build().unwrap();
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(WORKERS)
+            .thread_name("api")
+            .build()
+            .unwrap();
         let (layer, _guard) = runtime.block_on(async { exporter.build() }).unwrap();
         let dispatch = Dispatch::new(Registry::default().with(layer));
         let _default = tracing::dispatcher::set_default(&dispatch);
 
-        let ledger = Arc::new(Mutex::new(()));
+        let ledger = Arc::new(Mutex::new(()).named("ledger"));
         let _held = info_span!("reindex").in_scope(|| ledger.try_lock().unwrap());
         let gate = Arc::new(std::sync::Mutex::new(()));
         let _closed = gate.lock().unwrap();
@@ -47,12 +50,24 @@ fn a_stall_is_exported_while_every_worker_of_the_runtime_is_blocked() {
             runtime.spawn(block_with_a_wait_open.instrument(info_span!("checkout")));
         }
 
-        let stall = receiver.wait_for_span(|span| span.name == "wait_chain");
-        assert!(stall.is_error);
-        assert_eq!(stall.attributes["waitchain.outcome"], "stalled");
-        assert_eq!(stall.attributes["waitchain.culprit.operation"], "reindex");
+        let stall_of = |resource: &str| {
+            receiver.wait_for_span(|span| {
+                span.name == "wait_chain" && span.attributes["waitchain.resource"] == resource
+            })
+        };
+        for (resource, culprit) in [("ledger", "reindex"), ("tokio worker", "checkout")] {
+            let stall = stall_of(resource);
+            assert!(stall.is_error);
+            assert_eq!(stall.attributes["waitchain.outcome"], "stalled");
+            assert_eq!(stall.attributes["waitchain.culprit.operation"], culprit);
+            receiver.wait_for_point("waitchain.stalled", |point| {
+                point.attributes["waitchain.resource"] == resource && point.data == Data::Gauge(2.0)
+            });
+        }
         receiver.wait_for_span(|span| span.attributes["waitchain.still_held"] == true);
-        receiver.wait_for_point("waitchain.stalled", |point| point.data == Data::Gauge(2.0));
+        receiver.wait_for_span(|span| {
+            span.attributes["waitchain.held_up"] == true && span.attributes["thread.name"] == "api"
+        });
     }
 }
 

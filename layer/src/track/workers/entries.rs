@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::runtime::Handle;
 
-use super::runtime::is_on_worker;
+use super::runtime::{has_kept_worker, is_on_worker};
 use super::starvation::soon_after;
 use crate::base::limits;
 use crate::base::time::Nanos;
@@ -61,7 +61,8 @@ impl Engine {
         if polls.begins_at(index) && lane.answer(Request::End) {
             let watched = lane.notes.lock().watched.clone();
             if let Some((_, ending)) = watched.filter(|(poll, _)| *poll == lane.polls()) {
-                let is_on_worker = Handle::try_current().is_ok_and(|handle| is_on_worker(&handle));
+                let is_on_worker =
+                    Handle::try_current().is_ok_and(|handle| has_kept_worker(&handle));
                 // Whether a span's ids show on entry or on exit depends on the order of the layers.
                 let context = self.span_ids.read();
                 let mut ending = ending.lock();

@@ -21,9 +21,9 @@ use crate::report::tally::StallLabels;
 use block::{Block, SharedBlock};
 use runtime::Runtime;
 
-/// The shortest block that is reported whatever the minimum wait: below it, the watchdog would
-/// have to look too often, and could not tell a block from the scheduler's own delays.
-const SHORTEST_BLOCK: Nanos = 20_000_000;
+/// The shortest block that counts is the minimum wait, within these bounds. Below them the
+/// watchdog would have to look too often, and could not tell a block from the scheduler's delays.
+const THRESHOLD: (Nanos, Nanos) = (20_000_000, 100_000_000);
 
 pub(crate) struct Workers {
     /// The shortest block that counts; `None` if workers are not watched.
@@ -40,8 +40,10 @@ pub(crate) struct Workers {
 impl Workers {
     /// `min_wait` is `None` if workers are not to be watched.
     pub(crate) fn new(min_wait: Option<Nanos>) -> Self {
+        // Zero asks for every wait, but not every poll is a block.
+        let (least, most) = THRESHOLD;
         Self {
-            threshold: min_wait.map(|min_wait| min_wait.max(SHORTEST_BLOCK)),
+            threshold: min_wait.map(|time| if time == 0 { most } else { time.clamp(least, most) }),
             runtimes: Unpoisoned::default(),
             blocks: Unpoisoned::default(),
             blocked_until: AtomicI64::new(LONG_AGO),

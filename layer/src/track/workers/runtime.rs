@@ -1,9 +1,10 @@
 //! One tokio runtime, through its stable API alone.
 
 use std::fmt::{self, Write};
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Wake, Waker};
 
 use tokio::runtime::{Handle, RuntimeFlavor, RuntimeMetrics};
 use tokio::task::coop;
@@ -112,6 +113,27 @@ fn is_current_thread(handle: &Handle) -> bool {
 /// threads of its own is not.
 pub(super) fn is_on_worker(handle: &Handle) -> bool {
     (current_task().is_some() || is_current_thread(handle)) && has_finite_budget()
+}
+
+/// As [`is_on_worker`], at the end of a poll, which may have given its worker to another thread in
+/// `block_in_place`. Only a thread that still has one puts off the wake-up of a task that yields.
+pub(super) fn has_kept_worker(handle: &Handle) -> bool {
+    #[derive(Default)]
+    struct Woken(AtomicBool);
+
+    impl Wake for Woken {
+        fn wake(self: Arc<Self>) {
+            self.0.store(true, Relaxed);
+        }
+    }
+
+    let puts_off_waking = || {
+        let woken = Arc::new(Woken::default());
+        let waker = Waker::from(Arc::clone(&woken));
+        let _ = pin!(tokio::task::yield_now()).poll(&mut Context::from_waker(&waker));
+        !woken.0.load(Relaxed)
+    };
+    is_on_worker(handle) && (is_current_thread(handle) || puts_off_waking())
 }
 
 /// A poll has a budget; `spawn_blocking`, `block_in_place` and plain threads have none. tokio shows

@@ -75,7 +75,10 @@ impl Crew {
     /// Whether a worker has stood still for only a little while, and should soon be looked at again.
     pub(super) fn is_unsettled(&self, at: Moment, patience: Nanos) -> bool {
         let mut standstills = self.workers.iter().filter_map(|worker| worker.unexplained.as_ref());
-        standstills.any(|standstill| at.since(standstill.start) < patience)
+        standstills.any(|standstill| {
+            at.since(standstill.start) < patience
+                && standstill.finding.as_ref().is_none_or(Finding::is_published)
+        })
     }
 
     /// Reads the workers' counts. Gives the time since which each that has moved on had stood still.
@@ -132,7 +135,7 @@ impl Crew {
                     let latest = free.iter().rposition(|&(since, _)| since <= suspect.first_seen);
                     latest.inspect(|&place| taken[free[place].1] = true).map(|it| free.remove(it));
                     let is_possible = oldest.is_some_and(|since| since <= suspect.first_seen);
-                    is_contested |= is_possible && latest.is_none() && suspect.is_seen_again;
+                    is_contested |= is_possible && latest.is_none();
                     *verdict = (is_possible, latest.is_some());
                 }
             }

@@ -126,7 +126,11 @@ impl Suspect {
             let lost = (at.lost - self.counted_to.0.lost).min(end - self.counted_to.0.now).max(0);
             let end = Moment { now: end, lost: self.counted_to.0.lost + lost };
             self.count_to(end, self.thread.and_then(Usage::totals_of));
-            self.finding.block.lock().start = end.date(self.start);
+            // Delays that were not its own must not make it worth a report.
+            let is_brief =
+                self.own < engine.reporter.policy.min_wait && self.finding.stall.is_none();
+            let start = if is_brief { end.now - self.own } else { end.date(self.start) };
+            self.finding.block.lock().start = start;
         }
         let is_real = is_possible && ending.at.is_some() && self.own >= threshold;
         if is_real {
