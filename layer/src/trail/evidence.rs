@@ -27,6 +27,8 @@ pub(crate) struct HoldEvidence {
     pub(crate) still_held: bool,
     pub(crate) may_have_moved: bool,
     pub(crate) standing: Standing,
+    /// For a hold that is ended late, how long before its end the holder was last seen.
+    pub(crate) unseen: Nanos,
 }
 
 impl HoldEvidence {

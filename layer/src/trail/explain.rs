@@ -191,7 +191,7 @@ impl<'a> Explainer<'a> {
             hold: bounds,
             held: hold.held,
             hidden: forgotten_waits(hold, bounds),
-            wall: hold.during.end.saturating_add(self.here.wall_offset),
+            wall: (hold.during.end - hold.unseen).saturating_add(self.here.wall_offset),
             still_held: hold.still_held,
             may_have_moved: hold.may_have_moved,
             queued: hold.queued,

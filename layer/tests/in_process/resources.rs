@@ -296,9 +296,12 @@ async fn a_hold_that_is_ended_late_does_not_take_in_the_waits_of_futures_beside_
     let wait = row.wait_as(&info_span!("update").in_scope(Work::current), NOW);
     for _ in 0..2 {
         sleep(160).await;
-        transfer.confirm();
+        transfer.confirm(NOW);
     }
     drop(hold);
     wait.granted();
-    assert_eq!(outlines(&app, 500).await[1], "update granted: row by transfer!");
+    let chain = app.chains(500).await.pop().unwrap();
+    let [hop] = &chain.hops[..] else { panic!("not one hop:\n{chain}") };
+    assert_eq!(hop.holder.operation(), "transfer");
+    assert_eq!(hop.holder_time, Some(chain.started_at + ms(160)));
 }

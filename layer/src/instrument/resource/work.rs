@@ -35,7 +35,9 @@ struct Known {
 }
 
 /// Whose the work's holds were when it was last known to run.
+#[derive(Clone, Copy)]
 struct Confirmed {
+    at: Nanos,
     owner: (Owner, LocalParty),
     /// A span that has only just closed may be the work's own, and not a helper's.
     latest: Owner,
@@ -86,26 +88,28 @@ impl Work {
         Some(elsewhere::party_of(record.task).map_or_else(here, Arc::unwrap_or_clone))
     }
 
-    /// Says that the work is still running, for an integration that ends its holds late. Call it
-    /// now and then while a hold is open.
+    /// Says that the work was still running `age` ago, for an integration that ends its holds late.
+    /// Call it now and then while a hold is open.
     ///
     /// A hold that outlives the span that took it counts as the caller's, like a guard that a
-    /// helper returns. One that is ended late would so take in the waits of the futures beside it.
-    pub fn confirm(&self) {
+    /// helper returns. One that is ended late would so take in the waits of the futures beside it,
+    /// and mark its end after its span's.
+    pub fn confirm(&self, age: Duration) {
         let Some(known) = &self.0 else { return };
         let live = known.engine.live_owner(&known.record);
         let mut confirmed = known.confirmed.lock();
-        let unsettled = confirmed.as_ref().filter(|before| before.latest != live.0);
-        *confirmed = Some(Confirmed {
-            owner: unsettled.map_or(live, |before| before.owner),
-            latest: live.0,
+        *confirmed = Some(match *confirmed {
+            Some(before) if before.latest != live.0 => Confirmed { latest: live.0, ..before },
+            _ => Confirmed { at: known.ago(age), owner: live, latest: live.0 },
         });
     }
 
     pub(super) fn release(&self, tracker: &Tracker, claim: &mut Claim) {
         let Some(known) = &self.0 else { return };
-        match known.confirmed_owner() {
-            Some(owner) => tracker.release_as(owner, claim),
+        match known.confirmed() {
+            Some(Confirmed { owner, at, .. }) => {
+                tracker.release_as(owner, known.engine.timer.now() - at, claim)
+            }
             None => tracker.release_as_recorded(&known.engine, claim),
         }
     }
@@ -125,15 +129,18 @@ impl Work {
         let party = if elsewhere::is_elsewhere(known.record.task) {
             LocalParty::default()
         } else {
-            known.confirmed_owner().unwrap_or_else(|| known.engine.live_owner(&known.record)).1
+            known
+                .confirmed()
+                .map_or_else(|| known.engine.live_owner(&known.record), |it| it.owner)
+                .1
         };
         tracker.wait_as(&known.engine, known.identity.clone(), party, known.ago(age))
     }
 }
 
 impl Known {
-    fn confirmed_owner(&self) -> Option<(Owner, LocalParty)> {
-        self.confirmed.lock().as_ref().map(|confirmed| confirmed.owner)
+    fn confirmed(&self) -> Option<Confirmed> {
+        *self.confirmed.lock()
     }
 
     fn ago(&self, age: Duration) -> Nanos {

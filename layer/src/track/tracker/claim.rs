@@ -4,6 +4,7 @@ use std::panic::{Location, RefUnwindSafe, UnwindSafe};
 
 use super::Tracker;
 use crate::base::party::LocalParty;
+use crate::base::time::Nanos;
 use crate::track::engine::Engine;
 use crate::track::holds::record::HoldRecord;
 use crate::track::holds::slot::Slot;
@@ -121,10 +122,10 @@ impl Claim {
 }
 
 impl Tracker {
-    /// Ends a hold that is already known to have been `owner`'s.
-    pub(crate) fn release_as(&self, owner: (Owner, LocalParty), claim: &mut Claim) {
+    /// Ends a hold that was last known to be `owner`'s, `unseen` ago.
+    pub(crate) fn release_as(&self, owner: (Owner, LocalParty), unseen: Nanos, claim: &mut Claim) {
         if let (Some(queue), Some(holder)) = (self.queue_with_waiters(), claim.holder()) {
-            queue.hand_off(Some(Release::of(&holder, owner)));
+            queue.hand_off(Some(Release { unseen, ..Release::of(&holder, owner) }));
         }
         self.vacate(claim);
     }

@@ -235,6 +235,7 @@ impl Registered {
                     since,
                     asked: since,
                     standing,
+                    unseen: 0,
                 }));
             }
             let barrier = (place.permits > 1).then(|| walk.barrier(&self.wait));

@@ -125,12 +125,14 @@ pub(crate) struct Release {
     pub(crate) since: Nanos,
     pub(crate) asked: Nanos,
     pub(crate) standing: Standing,
+    /// See `HoldEvidence::unseen`.
+    pub(crate) unseen: Nanos,
 }
 
 impl Release {
     pub(crate) fn of(holder: &HoldRecord, (owner, party): (Owner, LocalParty)) -> Self {
         let HoldRecord { permits, since, asked, .. } = *holder;
-        Self { owner, party, permits, since, asked, standing: Standing::Holds }
+        Self { owner, party, permits, since, asked, standing: Standing::Holds, unseen: 0 }
     }
 
     /// Of work that passes on what it was not seen to take.
@@ -142,6 +144,7 @@ impl Release {
             since: LONG_AGO,
             asked: LONG_AGO,
             standing: Standing::Holds,
+            unseen: 0,
         }
     }
 }
@@ -257,6 +260,7 @@ impl<W: Waiter> Queue<W> {
             during,
             held,
             standing: release.standing,
+            unseen: release.unseen,
             ..HoldEvidence::default()
         };
         if release.standing != Standing::Refills {

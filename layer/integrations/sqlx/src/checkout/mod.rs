@@ -9,6 +9,7 @@ pub(crate) mod hooks;
 
 use std::panic::Location;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
+use std::time::Duration;
 
 use sqlx::PgConnection;
 use waitchain::Resource;
@@ -114,7 +115,7 @@ impl Lender {
         let checkouts = self.connections().of_requests();
         for (id, checkout) in checkouts {
             if checkout.let_go.is_none() {
-                checkout.work.confirm();
+                checkout.work.confirm(Duration::ZERO);
                 continue;
             }
             let Some(party) = checkout.work.party() else { continue };

@@ -219,6 +219,7 @@ impl StandIns {
             let work = reading.owners[index].stand_in(session, identity, says_idle);
             StandIn { work, version: self.versions, says_idle }
         });
+        known.work.confirm(reading.sample.asked.elapsed());
         (known.version, known.work.clone())
     }
 }
