@@ -15,6 +15,7 @@ use crate::track::holds::record::HoldRecord;
 use crate::track::this_thread;
 use crate::track::tracker::wait_guard::{Registered, WaitGuard};
 use crate::track::waits::open::{OpenWait, Target};
+use crate::track::waits::queue::Ledger;
 use crate::track::work::identity::Owner;
 use crate::track::work::scope::Origin;
 use crate::trail::Kind;
@@ -212,7 +213,7 @@ pub(super) fn evidence_of(engine: &Engine, holder: &HoldRecord) -> (Owner, HoldE
     let during = Interval::new(holder.since, engine.timer.now());
     let mut hold =
         HoldEvidence { holder: party, during, held: during.len(), ..HoldEvidence::default() };
-    engine.waits.fill(owner, &mut hold);
+    engine.fill(owner, &mut hold);
     (owner, hold)
 }
 

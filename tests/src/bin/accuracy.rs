@@ -1,10 +1,11 @@
 //! Prints the tables that `docs/accuracy.md` quotes.
 
 use waitchain_tests::programs;
-use waitchain_tests::simulation::{Hosts, Lengths, MAX_DEPTH, Score, Transit, Workload};
+use waitchain_tests::simulation::{Hosts, Lengths, MAX_DEPTH, Score, Transit, Workload, deadlocks};
 
 const MEALS: usize = 300;
 const FLEET_MEALS: usize = 20;
+const DEADLOCK_RUNS: u64 = 10_000;
 const PROGRAMS: u64 = 10_000;
 /// A number in a matrix clock, as a plain 32-bit integer.
 const NUMBER_BYTES: usize = 4;
@@ -12,6 +13,7 @@ const NUMBER_BYTES: usize = 4;
 fn main() {
     philosophers();
     fleet();
+    println!("## Deadlocks across processes\n\n{}", deadlocks::score(0..DEADLOCK_RUNS));
     print!("## Random programs in one process\n\n{}", programs::score(0..PROGRAMS));
 }
 

@@ -4,6 +4,7 @@
 //! then replayed through real Layers and through the paper's Section 4, and the oracle reads the
 //! true chains from it.
 
+pub mod deadlocks;
 mod history;
 mod layers;
 mod oracle;

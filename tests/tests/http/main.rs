@@ -1,9 +1,11 @@
 //! The tower middleware, between real clients and servers on loopback.
 
 mod caches;
+mod following;
 mod frameworks;
 mod incidents;
 mod naming;
+mod questions;
 mod support;
 mod token;
 mod trust;

@@ -1,0 +1,12 @@
+//! The first runs of the simulation of deadlocks across processes, which `docs/accuracy.md` describes.
+
+use waitchain_tests::simulation::deadlocks;
+
+#[test]
+fn each_lasting_cycle_is_reported_once_and_none_is_invented() {
+    let score = deadlocks::score(0..200);
+    let faults = [&score.missed, &score.repeated, &score.invented, &score.incomplete];
+    assert_eq!(faults, [&[0; 0]; 4], "the seeds of missed, repeated, invented, incomplete");
+    let kinds = [score.delays.len(), score.passing, score.brief, score.restarts, score.lossy_runs];
+    assert!(kinds.iter().all(|&count| count >= 30), "{score}");
+}
