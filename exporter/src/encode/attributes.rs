@@ -112,6 +112,9 @@ pub(super) fn of_hop(chain: &Chain, hop: &Hop) -> Vec<KeyValue> {
     all.flag_if("waitchain.relay", hop.relay);
     all.flag_if("waitchain.convoy", hop.convoy);
     all.flag_if("waitchain.still_held", hop.still_held);
+    if let Some(age) = hop.age {
+        all.set("waitchain.age", age.as_secs_f64());
+    }
     all.flag_if("waitchain.may_have_moved", hop.may_have_moved);
     all.flag_if("waitchain.queued", hop.queued);
     all.text_if_known("waitchain.asked_at", hop.asked_at.as_ref());

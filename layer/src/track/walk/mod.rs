@@ -153,6 +153,7 @@ impl<'a> Walk<'a> {
             holder: work.party,
             during,
             held: during.len(),
+            still_held: true,
             ..HoldEvidence::default()
         };
         self.engine.fill(work.owner, &mut hold);
