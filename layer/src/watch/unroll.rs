@@ -9,7 +9,7 @@ use super::cycles::{Graph, Subject};
 use crate::base::limits;
 use crate::base::party::Node;
 use crate::base::time::Nanos;
-use crate::track::waits::open::OpenWait;
+use crate::track::waits::open::{OpenWait, Target};
 use crate::trail::Kind;
 use crate::trail::gates::{self, Beyond, Gate, Link, Links, tag_of};
 
@@ -57,34 +57,34 @@ impl<'a> Unroller<'a> {
         self.path.push((index, wait.work.task));
         let blocker = vertex.blocked_by.first().filter(|_| !vertex.can_move);
         let mut links =
-            match (wait.place(), blocker.map(|&at| (at, &self.graph.vertices[at].subject))) {
-                (None, _) if wait.kind() == Kind::Held => {
-                    let id = gate_id((wait.work.task, wait.order));
-                    self.gate(id, wait, |this| Some(vec![this.heard_of(wait)]))
+            match (&wait.target, blocker.map(|&at| (at, &self.graph.vertices[at].subject))) {
+                (Target::Remote(_), _) => {
+                    self.gate(gate_id(wait.id()), wait, |this| Some(vec![this.heard_of(wait)]))
                 }
-                (None, _) => self.heard_of(wait),
-                (Some(place), Some((at, Subject::Holders(view)))) => {
+                (Target::Call(_), _) => self.heard_of(wait),
+                (_, Some((at, Subject::Holders(view)))) => {
                     // A relay with one holder is no gate, so that the branches through relays merge.
                     if wait.kind() == Kind::Held || view.holders.len() > 1 {
+                        let queue = wait.place().map(|place| Arc::as_ptr(&place.queue));
+                        let mailbox =
+                            wait.question().map(|question| Arc::as_ptr(&question.mailbox));
                         // A semaphore's forgotten permits are another gate than its guards.
                         let oldest =
                             view.holders.first().map(|holder| (holder.since, holder.movable));
-                        self.gate(gate_id((Arc::as_ptr(&place.queue), oldest)), wait, |this| {
-                            this.all_of(at)
-                        })
+                        self.gate(gate_id((queue, mailbox, oldest)), wait, |this| this.all_of(at))
                     } else if comes_back {
                         Links::new()
                     } else {
                         self.all_of(at).and_then(|mut holders| holders.pop()).unwrap_or_default()
                     }
                 }
-                (Some(_), Some((ahead, _))) if !comes_back => {
+                (_, Some((ahead, _))) if !comes_back => {
                     let mut links = self.holder(ahead);
                     let tag = tag_of(self.node, wait.id());
                     links.iter_mut().for_each(|link| link.add_waits([tag]));
                     links
                 }
-                (Some(_), _) => Links::new(),
+                _ => Links::new(),
             };
         self.path.pop();
         self.lead_through(index, &mut links);

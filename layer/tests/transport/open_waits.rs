@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use expect_test::expect;
 use tracing::{Span, info_span};
-use waitchain::sync::{Mutex, Semaphore};
+use waitchain::sync::{Mutex, RwLock, Semaphore, mpsc, oneshot};
 use waitchain::{Chain, Cycle, DropCause, Hold, Outcome, Stamp, Wait};
 
 use crate::network::{Network, Process};
@@ -265,6 +265,58 @@ fn a_pool_is_deadlocked_only_if_every_holder_is_stuck() {
 #[test]
 fn a_cycle_through_an_owned_guard_is_only_possible() {
     let reports = call_back(1, 1, true);
+    assert_eq!(outcomes(&reports), [("shop", Outcome::Stalled, Some(Cycle::Possible))]);
+}
+
+/// Closes a cycle from the shop's `call` through the bank to the shop's `hold`.
+fn through_the_bank(
+    network: &Network,
+    shop: &Process,
+    call: &Wait,
+    hold: &Hold,
+) -> Vec<(u64, Chain)> {
+    let bank = network.process("bank");
+    let ((charge, back), _span) =
+        work!(bank, "charge", (Hold::on_request(None), Wait::call("shop")));
+    watch(network, &[shop, &bank], 0..20, || {
+        tell(&charge, call);
+        tell(hold, &back);
+    })
+}
+
+#[test]
+fn a_reader_behind_a_queued_writer_closes_a_cycle() {
+    let network = Network::default();
+    let (shop, prices) = (network.process("shop"), RwLock::new(()).named("prices"));
+    let ((_read, call), _order) = work!(shop, "order", (prices.try_read(), Wait::call("bank")));
+    let _update = work!(shop, "update", queue_for(prices.write()));
+    let (quote, _span) = work!(shop, "quote", (Hold::on_request(None), queue_for(prices.read())));
+    let reports = through_the_bank(&network, &shop, &call, &quote.0);
+    assert_eq!(outcomes(&reports), [("shop", Outcome::Deadlock, Some(Cycle::Certain))]);
+}
+
+#[test]
+fn a_cycle_through_an_actors_mailbox_is_only_possible() {
+    let network = Network::default();
+    let shop = network.process("shop");
+    let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+    let (call, hold) = shop.run(|| {
+        let (mailbox, mut inbox) = mpsc::channel::<oneshot::Sender<()>>(8);
+        let (gives_call, call) = tokio::sync::oneshot::channel();
+        let (gives_hold, hold) = tokio::sync::oneshot::channel();
+        runtime.spawn(async move {
+            let _in_hand = (inbox.recv().await, gives_call.send(Wait::call("bank")));
+            std::future::pending::<()>().await;
+        });
+        runtime.spawn(async move {
+            gives_hold.send(Hold::on_request(None)).unwrap();
+            let (answers, answer) = oneshot::channel();
+            mailbox.send(answers).await.unwrap();
+            answer.await
+        });
+        runtime.block_on(async { (call.await.unwrap(), hold.await.unwrap()) })
+    });
+    let reports = through_the_bank(&network, &shop, &call, &hold);
     assert_eq!(outcomes(&reports), [("shop", Outcome::Stalled, Some(Cycle::Possible))]);
 }
 

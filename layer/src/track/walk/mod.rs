@@ -160,6 +160,7 @@ impl<'a> Walk<'a> {
         for wait in &work.waits {
             self.add_open_wait(&mut hold, wait);
         }
+        self.add_starvations(holder, &mut hold);
         hold
     }
 
