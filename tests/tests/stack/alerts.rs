@@ -6,6 +6,7 @@ use crate::jaeger::{find_chain, follow};
 use crate::programs::{Protocol, Trouble, run_example};
 use crate::servers::{eventually, get_json, steady_collector, variable};
 use crate::webhook::Webhook;
+use crate::workers::PlainAxum;
 
 /// The alerts' links must survive it.
 const ODD_NAME: &str = r#"a&b="c"/é+#"#;
@@ -72,6 +73,8 @@ fn each_alert_fires_leads_to_its_chain_and_resolves_and_health_fires_none() {
     run_example("example-dpp", Protocol::Http, &[]);
     let mut stalled = Trouble::stuck("stalled", "stall");
     let deadlocked = Trouble::stuck("deadlocked", "deadlock");
+    let blocked = PlainAxum::start("blocked");
+    let _caller = blocked.hang();
     let small_queue = [("WAITCHAIN_QUEUE_CAPACITY", "1"), ("WAITCHAIN_RATE_LIMIT", "off")];
     let mut flooded = Trouble::start("flooded", Protocol::Http, &small_queue);
     flooded.carry_out("overflow");
@@ -82,12 +85,14 @@ fn each_alert_fires_leads_to_its_chain_and_resolves_and_health_fires_none() {
 
     let (_, cycle) = find_chain("deadlocked", &["waitchain.outcome:deadlock"]);
     let (length, outcome) = ("waitchain.length", "waitchain.outcome");
+    let culprit = "waitchain.culprit.operation";
     let in_cycle = cycle.tag("waitchain.resource");
     let expected = [
         Expected::wait("WaitchainChainTooLong", "staying", "cart", (length, "4")),
         Expected::wait("WaitchainChainTooLong", "leaving", ODD_NAME, (length, "4")),
         Expected::wait("WaitchainChainTooLong", "p1", "fork p1-p2", (length, "5")),
         Expected::wait("WaitchainWaitStalled", "stalled", "cart", (outcome, "stalled")),
+        Expected::wait("WaitchainWaitStalled", "blocked", "tokio worker", (culprit, "GET /export")),
         Expected::wait("WaitchainDeadlock", "deadlocked", in_cycle, (outcome, "deadlock")),
         Expected::loss("flooded", "queue_full", Some((outcome, "granted"))),
         Expected::loss("refused", "export_failed", None),
@@ -97,7 +102,7 @@ fn each_alert_fires_leads_to_its_chain_and_resolves_and_health_fires_none() {
     }
 
     stalled.carry_out("release");
-    drop(deadlocked);
+    drop((deadlocked, blocked));
     for alert in &expected {
         webhook.wait_for("resolved", &alert.labels);
         for notice in webhook.about(alert.service()) {

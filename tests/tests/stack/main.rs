@@ -9,3 +9,4 @@ mod postgres;
 mod programs;
 mod servers;
 mod webhook;
+mod workers;

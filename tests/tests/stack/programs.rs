@@ -34,7 +34,7 @@ impl Protocol {
     }
 }
 
-fn exporting(program: &Path, protocol: Protocol) -> Command {
+pub(crate) fn exporting(program: &Path, protocol: Protocol) -> Command {
     let mut command = Command::new(program);
     command.env_clear().env("OTEL_EXPORTER_OTLP_ENDPOINT", protocol.endpoint());
     command.env("OTEL_EXPORTER_OTLP_PROTOCOL", protocol.name());
