@@ -21,7 +21,7 @@ struct Sighting {
 
 /// The waits of a [`Standstill`].
 pub(crate) struct Members {
-    /// By link. A link is the same as before if any of its waits is.
+    /// By link.
     lasting: Vec<Vec<WaitTag>>,
     whole: Vec<WaitTag>,
 }
@@ -52,7 +52,7 @@ impl Sightings {
     /// Whether a round that began after its waits were first seen has found them all again.
     pub(crate) fn confirm(&self, standstill: &Standstill<'_>) -> bool {
         let was_seen = |sighting: &Sighting| sighting.first <= standstill.until;
-        standstill.lasting.iter().all(|link| self.of(&link.waits).any(was_seen))
+        standstill.lasting.iter().all(|link| self.holds_for(&link.waits, was_seen))
     }
 
     /// Whether a report that was at least as sure as `cycle` has covered all of it.
@@ -60,7 +60,7 @@ impl Sightings {
         let covers = |sighting: &Sighting| {
             sighting.reported.is_some_and(|earlier| earlier == cycle || earlier == Cycle::Certain)
         };
-        members.lasting.iter().all(|waits| self.of(waits).any(covers))
+        members.lasting.iter().all(|waits| self.holds_for(waits, covers))
     }
 
     pub(crate) fn set_reported(&mut self, members: &Members, cycle: Cycle) {
@@ -72,7 +72,10 @@ impl Sightings {
         }
     }
 
-    fn of<'a>(&'a self, waits: &'a [WaitTag]) -> impl Iterator<Item = &'a Sighting> {
-        waits.iter().filter_map(|wait| self.0.get(wait))
+    /// Whether each of a link's `waits` passes `test`. A full list is only a sample of a pool's
+    /// waits, and another round may bring another, so there one will do.
+    fn holds_for(&self, waits: &[WaitTag], test: impl Fn(&Sighting) -> bool) -> bool {
+        let passing = waits.iter().filter(|wait| self.0.get(wait).is_some_and(&test)).count();
+        passing > 0 && (passing == waits.len() || waits.len() == limits::WAITS_PER_GATE)
     }
 }
