@@ -14,6 +14,7 @@ mod words;
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, Read};
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -25,12 +26,15 @@ use audience::{Audience, Ending};
 use host::Host;
 use options::{Options, Role, Shape, Single};
 use report::Report;
-use seat::{Habits, Seat};
+use seat::{Habits, Plot, Seat};
 use signals::{Interrupted, unless_interrupted};
 use table::{Table, file, shapes};
 use words::{aside, counted};
 
 const DEFAULT_NODES: usize = 8;
+const DEFAULT_DEADLOCK_NODES: usize = 5;
+/// Two philosophers share only one fork, and a cycle must fit in a stamp.
+const DEADLOCK_NODES: RangeInclusive<usize> = 3..=16;
 
 fn main() -> ExitCode {
     let Err(error) = run(Options::parse()) else { return ExitCode::SUCCESS };
@@ -61,8 +65,18 @@ fn run(options: Options) -> anyhow::Result<()> {
 
 async fn run_table(options: &Options) -> anyhow::Result<()> {
     let mut habits = options.common.habits();
-    let (table, ending) = if options.is_paper_case() {
-        habits = Habits { meals: 1, staged: true, ..habits };
+    let (table, ending) = if options.deadlock {
+        let nodes = options.nodes.unwrap_or(DEFAULT_DEADLOCK_NODES);
+        let (least, most) = DEADLOCK_NODES.into_inner();
+        ensure!(DEADLOCK_NODES.contains(&nodes), "--deadlock needs --nodes from {least} to {most}");
+        aside(&format!(
+            "{nodes} philosophers each hold one fork and wait for the next one's. \
+             That is a deadlock once it has stood for the stall time.\n"
+        ));
+        habits = Habits { meals: 0, plot: Plot::Deadlock, ..habits };
+        (shapes::ring(nodes), Ending::Deadlock)
+    } else if options.is_paper_case() {
+        habits = Habits { meals: 1, plot: Plot::Paper, ..habits };
         (shapes::paper(), Ending::Paper)
     } else {
         let (table, kind) = lay_table(options, habits.seed)?;

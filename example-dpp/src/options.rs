@@ -7,7 +7,7 @@ use clap::builder::RangedU64ValueParser;
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 
 use crate::host::CHILD_COMMAND;
-use crate::seat::{Habits, Peer};
+use crate::seat::{Habits, Peer, Plot};
 use crate::table::{MAX_PHILOSOPHERS, parse_duration, parse_name};
 
 const DEFAULT_MEALS: u64 = 20;
@@ -24,13 +24,16 @@ pub(crate) struct Options {
     /// ring (the default), grid, complete or random
     #[arg(long, value_name = "SHAPE", hide_possible_values = true)]
     pub(crate) table: Option<Shape>,
-    /// How many philosophers [default: 8]
+    /// How many philosophers [default: 8, or 5 with --deadlock]
     #[arg(long, value_name = "N")]
     #[arg(value_parser = RangedU64ValueParser::<usize>::new().range(2..=MAX_PHILOSOPHERS as u64))]
     pub(crate) nodes: Option<usize>,
     /// Who needs what, in TOML: `[name]`, then `needs = ["disk", ...]`
     #[arg(long, value_name = "FILE", conflicts_with_all = ["table", "nodes"])]
     pub(crate) table_file: Option<PathBuf>,
+    /// Start a ring whose priorities form a cycle, print its deadlock, and exit
+    #[arg(long, conflicts_with_all = ["table", "table_file", "meals", "eat", "think", "seed"])]
+    pub(crate) deadlock: bool,
     #[command(flatten)]
     pub(crate) common: Common,
 }
@@ -108,14 +111,14 @@ impl Common {
             seed: self.seed.unwrap_or_default(),
             starve_after: self.starve_after,
             connect_timeout: self.connect_timeout,
-            staged: false,
+            plot: Plot::Free,
         }
     }
 }
 
 fn parse_peer(text: &str) -> Result<Peer, String> {
     let (name, address) = text.split_once('=').ok_or("write it as in p2=127.0.0.1:7002")?;
-    Ok(Peer { name: parse_name(name)?, address: parse_address(address)? })
+    Ok(Peer { name: parse_name(name)?, address: parse_address(address)?, is_reversed: false })
 }
 
 fn parse_address(text: &str) -> Result<String, String> {

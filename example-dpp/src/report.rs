@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use waitchain::clock::MatrixClock;
-use waitchain::{Chain, Hop, Node};
+use waitchain::{Chain, Hop, Node, Outcome};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Report {
     Listening(SocketAddr),
-    /// A request has arrived, in a staged run.
+    /// A request has arrived, in the paper's case.
     Asked,
     /// Meals so far. Some of these are skipped when the reader is slow.
     Meals(u64),
@@ -86,6 +86,10 @@ pub(crate) struct Failure {
 }
 
 impl Report {
+    pub(crate) fn is_deadlock(&self) -> bool {
+        matches!(self, Self::Chain { record, .. } if record.outcome == Outcome::Deadlock.as_str())
+    }
+
     pub(crate) fn of_chain(chain: &Chain) -> Self {
         let node = |hop: &Hop| hop.holder.service().to_owned();
         let cells = chain.clock.iter().map(|cell| CellRecord {

@@ -17,6 +17,8 @@ pub(crate) struct Peer {
     pub(crate) name: String,
     /// A host and a port.
     pub(crate) address: String,
+    /// The earlier name has priority over this fork, and not the later as usual.
+    pub(crate) is_reversed: bool,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -27,6 +29,15 @@ pub(crate) struct Habits {
     pub(crate) seed: u64,
     pub(crate) starve_after: Duration,
     pub(crate) connect_timeout: Duration,
-    /// The paper's set-up: start hungry with clean forks, and eat for exactly `eat` after a cue.
-    pub(crate) staged: bool,
+    pub(crate) plot: Plot,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Plot {
+    /// Think and eat for random times.
+    Free,
+    /// Start hungry with clean forks, and eat for exactly `eat` after a cue.
+    Paper,
+    /// Start so too, but with priorities that form a cycle, and give up at a cue.
+    Deadlock,
 }

@@ -20,6 +20,8 @@ use summary::Summary;
 pub(crate) enum Ending {
     /// p1's longest chain, and its process clock.
     Paper,
+    /// Every deadlock that was reported, which should be one.
+    Deadlock,
     Summary {
         title: String,
     },
@@ -31,6 +33,7 @@ pub(crate) struct Audience {
     started: Instant,
     progress: Progress,
     summary: Summary,
+    deadlocks: String,
     finished: BTreeMap<String, Finished>,
 }
 
@@ -42,17 +45,22 @@ impl Audience {
             started: Instant::now(),
             progress: Progress::new(meals_in_all),
             summary: Summary::default(),
+            deadlocks: String::new(),
             finished: BTreeMap::new(),
         }
     }
 
     pub(crate) async fn hear(&mut self, name: &str, report: Report) -> anyhow::Result<()> {
+        let is_deadlock = report.is_deadlock();
         match report {
             Report::Meals(meals) => self.progress.note(name, meals),
             Report::Chain { record, waterfall } => {
                 if self.json {
                     self.progress.make_way();
                     lines::write(&mut self.output, &record).await.context("cannot print")?;
+                }
+                if is_deadlock {
+                    self.deadlocks += &format!("{waterfall}\n");
                 }
                 self.summary.add(&record, waterfall);
             }
@@ -67,6 +75,7 @@ impl Audience {
         self.progress.erase();
         let text = match &ending {
             Ending::Paper => paper::render(&self.summary, &self.finished),
+            Ending::Deadlock => self.deadlocks.clone(),
             Ending::Summary { title } => {
                 self.summary.render(title, self.started.elapsed(), &self.finished)
             }

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 use crate::audience::Audience;
 use crate::lines;
 use crate::report::{Failure, Report};
-use crate::seat::{Habits, Peer, Seat};
+use crate::seat::{Habits, Peer, Plot, Seat};
 use crate::table::Table;
 use child::Order;
 
@@ -61,7 +61,7 @@ impl<'a> Host<'a> {
                         self.order_all(|host, at| Order::Sit(host.seat(at, &addresses))).await;
                     }
                 }
-                // In a staged run each fork is asked for once, and no meal ends until all have been.
+                // In the paper's case each fork is asked for once, and no meal ends until all have been.
                 Some(Report::Asked) => {
                     requests += 1;
                     if requests == self.table.forks() {
@@ -74,7 +74,12 @@ impl<'a> Host<'a> {
                     bail!(self.explain(cause.ok().flatten().unwrap_or(knock_on)).await);
                 }
                 Some(Report::Failed(_)) | None => bail!(self.explain((index, report)).await),
-                Some(report) => audience.hear(&self.table.places[index].name, report).await?,
+                Some(report) => {
+                    if self.habits.plot == Plot::Deadlock && report.is_deadlock() {
+                        self.order_all(|_, _| Order::Cue).await;
+                    }
+                    audience.hear(&self.table.places[index].name, report).await?;
+                }
             }
         }
         Ok(())
@@ -93,8 +98,12 @@ impl<'a> Host<'a> {
     fn seat(&self, index: usize, addresses: &[String]) -> Seat {
         let (places, usual) = (&self.table.places, self.habits);
         let place = &places[index];
-        let peer =
-            |&n: &usize| Peer { name: places[n].name.clone(), address: addresses[n].clone() };
+        let peer = |&n: &usize| Peer {
+            name: places[n].name.clone(),
+            address: addresses[n].clone(),
+            // The fork between the first and the last closes the cycle.
+            is_reversed: usual.plot == Plot::Deadlock && n.abs_diff(index) == places.len() - 1,
+        };
         let (eat, think) = (place.eat.unwrap_or(usual.eat), place.think.unwrap_or(usual.think));
         Seat {
             name: place.name.clone(),

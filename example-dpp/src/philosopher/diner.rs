@@ -9,7 +9,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use tokio::sync::{Notify, mpsc};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 use tracing::{Instrument, info_span};
 use tracing_opentelemetry::OpenTelemetrySpanExt;
 
@@ -18,10 +18,12 @@ use super::rules::{Action, Breach, Fork, Rules};
 use super::wire::{Connection, Message};
 use super::witness::Witness;
 use crate::report::{Failure, Report};
-use crate::seat::{Habits, Peer, Seat};
+use crate::seat::{Habits, Peer, Plot, Seat};
 use crate::table::rank;
 
 const INBOX_CAPACITY: usize = 1024;
+/// News of a wait moves on by one philosopher in this time.
+const INTERIM_EVERY: Duration = Duration::from_millis(100);
 
 pub(super) struct Diner {
     habits: Habits,
@@ -32,6 +34,7 @@ pub(super) struct Diner {
     reports: mpsc::Sender<Report>,
     rng: fastrand::Rng,
     is_full: bool,
+    next_interim: Instant,
     longest_hunger: Duration,
 }
 
@@ -41,13 +44,13 @@ impl Diner {
         connections: Vec<Connection>,
         reports: mpsc::Sender<Report>,
     ) -> Self {
-        // Either way the later name has priority, and an order has no cycle.
-        let first_fork =
-            |peer: &Peer| match (rank(&seat.name) > rank(&peer.name), seat.habits.staged) {
-                (true, true) => Fork::Clean,
-                (false, false) => Fork::Dirty,
-                _ => Fork::Away,
-            };
+        // Either way the later name has priority. An order has no cycle, until a pair is reversed.
+        let has_priority = |peer: &Peer| (rank(&seat.name) > rank(&peer.name)) != peer.is_reversed;
+        let first_fork = |peer| match (has_priority(peer), seat.habits.plot) {
+            (true, Plot::Paper | Plot::Deadlock) => Fork::Clean,
+            (false, Plot::Free) => Fork::Dirty,
+            _ => Fork::Away,
+        };
         let (arrivals, inbox) = mpsc::channel(INBOX_CAPACITY);
         let neighbour = |(index, link)| Neighbour::new(seat, index, link, arrivals.clone());
         let own_seed = (seat.name.bytes()).fold(seat.habits.seed, |seed, byte| {
@@ -62,15 +65,19 @@ impl Diner {
             reports,
             rng: fastrand::Rng::with_seed(own_seed),
             is_full: false,
+            next_interim: Instant::now() + INTERIM_EVERY,
             longest_hunger: Duration::ZERO,
         }
     }
 
     /// Eats every meal, stays until the neighbours have too, and gives the longest hunger.
-    pub(super) async fn live(mut self, cue: &Notify) -> Result<Duration, Failure> {
-        self.tell_all(&Message::Ready).await?;
+    pub(super) async fn live(&mut self, cue: &Notify) -> Result<Duration, Failure> {
+        self.tell_all(&Message::Ready { takes_interims: true }).await?;
+        if self.habits.plot == Plot::Deadlock {
+            self.collect_forks(cue.notified()).instrument(info_span!("dine", meal = 1)).await?;
+        }
         for meal in 1..=self.habits.meals {
-            if !self.habits.staged {
+            if self.habits.plot == Plot::Free {
                 self.think().instrument(info_span!("think")).await?;
             }
             self.dine(cue).instrument(info_span!("dine", meal)).await?;
@@ -92,7 +99,7 @@ impl Diner {
     }
 
     async fn dine(&mut self, cue: &Notify) -> Result<(), Failure> {
-        self.collect_forks().await?;
+        self.collect_forks(pending()).await?;
         let known_meals = self.witness.begin_meal();
         // Never entered: a request that arrives now is held by all of `dine`.
         let eating = info_span!("eat");
@@ -101,7 +108,7 @@ impl Diner {
             eating.add_link(giver);
         }
         let mut time = self.habits.eat;
-        if self.habits.staged {
+        if self.habits.plot == Plot::Paper {
             self.serve(cue.notified(), |_| false).await?;
         } else {
             time = self.draw(time);
@@ -116,13 +123,21 @@ impl Diner {
         self.act(actions).await
     }
 
-    async fn collect_forks(&mut self) -> Result<(), Failure> {
+    /// Ends with every fork in hand, or else at `give_up`.
+    async fn collect_forks(&mut self, give_up: impl Future<Output = ()>) -> Result<(), Failure> {
         let hungry_since = Instant::now();
         let actions = self.rules.become_hungry();
         self.act(actions).await?;
-        self.serve(sleep(self.habits.starve_after), |diner| diner.rules.is_eating()).await?;
+        let (mut has_given_up, starved) = (false, sleep(self.habits.starve_after));
+        let end = async {
+            tokio::select! {
+                () = starved => {}
+                () = give_up => has_given_up = true,
+            }
+        };
+        self.serve(end, |diner| diner.rules.is_eating()).await?;
         self.longest_hunger = self.longest_hunger.max(hungry_since.elapsed());
-        if self.rules.is_eating() {
+        if self.rules.is_eating() || has_given_up {
             return Ok(());
         }
         let holders: Vec<_> = self.rules.missing().map(|n| &*self.neighbours[n].name).collect();
@@ -143,8 +158,17 @@ impl Diner {
         while !is_over(self) {
             tokio::select! {
                 Some(arrival) = self.inbox.recv() => self.handle(arrival).await?,
+                () = sleep_until(self.next_interim), if !self.is_full => self.send_interims().await?,
                 () = &mut event => break,
             }
+        }
+        Ok(())
+    }
+
+    async fn send_interims(&mut self) -> Result<(), Failure> {
+        self.next_interim = Instant::now() + INTERIM_EVERY;
+        for neighbour in &mut self.neighbours {
+            neighbour.send_interim().await?;
         }
         Ok(())
     }
@@ -153,14 +177,17 @@ impl Diner {
         let neighbour = &mut self.neighbours[from];
         let blame = |deed: &str| Failure::new(format!("{} {deed}", neighbour.name));
         match arrival {
-            Ok(Some(Message::Ready)) => neighbour.is_ready = true,
+            Ok(Some(Message::Ready { takes_interims })) => {
+                (neighbour.is_ready, neighbour.takes_interims) = (true, takes_interims);
+            }
+            Ok(Some(Message::Holding { headers })) => neighbour.interim_arrived(&headers),
             Ok(Some(Message::Full)) => neighbour.is_full = true,
             Ok(Some(Message::Request)) => {
                 let actions =
                     self.rules.on_request(from).map_err(|Breach| blame("asked out of turn"))?;
                 neighbour.request_arrived();
                 self.act(actions).await?;
-                if self.habits.staged {
+                if self.habits.plot == Plot::Paper {
                     let _ = self.reports.send(Report::Asked).await;
                 }
             }

@@ -17,14 +17,14 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::spawn_blocking;
 
 use crate::report::{Failure, Finished, Report, columns};
-use crate::seat::Seat;
+use crate::seat::{Plot, Seat};
 use diner::Diner;
 use telemetry::Telemetry;
 
 const REPORTS_IN_FLIGHT: usize = 256;
 
-/// Starts the philosopher. Its last report is `Finished` or `Failed`. A staged meal ends only after
-/// `cue`.
+/// Starts the philosopher. Its last report is `Finished` or `Failed`. The seat's [`Plot`] says what
+/// `cue` is for.
 pub(crate) fn start(seat: Seat, listener: TcpListener, cue: Arc<Notify>) -> mpsc::Receiver<Report> {
     let (reports, receiver) = mpsc::channel(REPORTS_IN_FLIGHT);
     tokio::spawn(async move {
@@ -45,7 +45,14 @@ async fn run(
 ) -> Result<Finished, Failure> {
     let telemetry = Telemetry::install(&seat.name, reports.clone())?;
     let connections = wire::connect(&seat, listener).await?;
-    let life = Diner::new(&seat, connections, reports).live(&cue).await;
+    let mut diner = Diner::new(&seat, connections, reports);
+    let life = diner.live(&cue).await;
+    if seat.habits.plot == Plot::Deadlock && life.is_ok() {
+        // The process ends with its wait open. Dropped, it would be reported again, as cancelled.
+        std::mem::forget(diner);
+    } else {
+        drop(diner);
+    }
     let clock = columns(&telemetry.handle().process_clock());
     // After a failure too, when the last chains matter most. The runtime must go on meanwhile.
     let losses = spawn_blocking(|| telemetry.shut_down()).await.map_err(Failure::new)?;

@@ -27,6 +27,7 @@ pub(super) type Arrival = (usize, io::Result<Option<Message>>);
 pub(super) struct Neighbour {
     pub(super) name: String,
     pub(super) is_ready: bool,
+    pub(super) takes_interims: bool,
     pub(super) is_full: bool,
     /// The span that gave us the fork, until a meal links to it.
     pub(super) giver: Option<SpanContext>,
@@ -63,6 +64,7 @@ impl Neighbour {
             fork: fork_name(&seat.name, &name),
             name,
             is_ready: false,
+            takes_interims: false,
             is_full: false,
             giver: None,
             writer,
@@ -79,6 +81,21 @@ impl Neighbour {
 
     pub(super) fn request_arrived(&mut self) {
         self.hold = Some(Hold::on_request(None));
+    }
+
+    /// If it is waiting for our fork, tells it what we are waiting for in turn.
+    pub(super) async fn send_interim(&mut self) -> Result<(), Failure> {
+        let hold = self.hold.as_ref().filter(|_| self.takes_interims);
+        let Some(stamp) = hold.and_then(Hold::interim) else { return Ok(()) };
+        let mut headers = HashMap::new();
+        waitchain_otlp::inject(&stamp, &mut headers);
+        self.send(&Message::Holding { headers }).await
+    }
+
+    pub(super) fn interim_arrived(&self, headers: &HashMap<String, String>) {
+        if let (Some(wait), Some(stamp)) = (&self.wait, waitchain_otlp::extract(headers)) {
+            wait.update(stamp);
+        }
     }
 
     pub(super) async fn give_fork(&mut self) -> Result<(), Failure> {

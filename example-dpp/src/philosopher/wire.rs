@@ -24,8 +24,16 @@ pub(super) type Connection = BufReader<TcpStream>;
 #[serde(tag = "type", rename_all = "snake_case")]
 pub(super) enum Message {
     /// The sender has met all its neighbours, and will answer requests.
-    Ready,
+    Ready {
+        /// An older philosopher does not say so, and would leave at a `Holding`.
+        #[serde(default)]
+        takes_interims: bool,
+    },
     Request,
+    /// The fork that was asked for is not coming yet. `headers` holds an interim stamp.
+    Holding {
+        headers: HashMap<String, String>,
+    },
     /// `headers` holds `traceparent` and the stamp.
     Fork {
         headers: HashMap<String, String>,
@@ -110,12 +118,12 @@ pub(super) async fn connect(
                 }
             }
             Attempt::Unreachable(index, error) => {
-                let Peer { name, address } = &seat.peers[index];
+                let Peer { name, address, .. } = &seat.peers[index];
                 met[index] = Err(format!("{name} at {address} has not answered: {error}"));
                 attempts.spawn(dial(index, REDIAL_AFTER));
             }
             Attempt::Refused(index, reason) => {
-                let Peer { name, address } = &seat.peers[index];
+                let Peer { name, address, .. } = &seat.peers[index];
                 return Err(Failure::new(format!("calling {name} at {address}: {reason:?}")));
             }
             Attempt::Stray => {}

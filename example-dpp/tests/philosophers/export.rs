@@ -88,6 +88,19 @@ fn the_six_node_chain_arrives_over_grpc() {
 }
 
 #[test]
+fn the_one_deadlock_arrives_and_each_hop_links_to_a_stuck_meal() {
+    let received = export("--deadlock --nodes 3", "http/protobuf");
+    let mut chains = received.named("wait_chain");
+    chains.retain(|chain| text(chain, "waitchain.outcome") == "deadlock");
+    let [chain] = chains.try_into().unwrap();
+    assert!(chain.is_error && received.named("dine").iter().any(|dine| chain.is_child_of(dine)));
+    let hops = received.hops_under(chain);
+    let holders: Vec<_> = hops.iter().map(|hop| linked(&received, hop).service()).collect();
+    assert_eq!(holders, ["p2", "p3", "p1"]);
+    assert!(received.named("eat").is_empty());
+}
+
+#[test]
 fn in_a_busy_run_every_hop_links_to_the_span_that_handed_the_fork_over() {
     let received = export("--table complete --nodes 4 --meals 15", "grpc");
     assert_eq!(received.named("eat").len(), 60);

@@ -1,5 +1,6 @@
 //! The philosophers, as real processes.
 
+mod deadlock;
 mod export;
 #[cfg(unix)]
 mod lifetime;
