@@ -10,6 +10,5 @@ pub mod simulation;
 #[doc = include_str!("../../docs/guide.md")]
 #[doc = include_str!("../../docs/in-process.md")]
 #[doc = include_str!("../../docs/settings.md")]
-#[doc = include_str!("../../docs/subscribers.md")]
 #[doc = include_str!("../../docs/transports.md")]
 mod guides {}

@@ -1,4 +1,4 @@
-//! The guide shows the real difference that waitchain makes to each service.
+//! The shop's page shows the real difference that waitchain makes to each service.
 
 use std::fs;
 
@@ -13,9 +13,9 @@ fn read(path: &str) -> String {
 
 #[test]
 fn each_diff_is_the_real_one_and_is_short() {
-    let guide = read("../docs/guide.md");
+    let page = read("../docs/shop.md");
     let shown: Vec<_> =
-        guide.split("```diff\n").skip(1).map(|rest| rest.split_once("```").unwrap().0).collect();
+        page.split("```diff\n").skip(1).map(|rest| rest.split_once("```").unwrap().0).collect();
     let services = ["bank", "stock", "shop"];
     assert_eq!(shown.len(), services.len());
 
@@ -28,7 +28,7 @@ fn each_diff_is_the_real_one_and_is_short() {
         let real = diff.unified_diff().context_radius(0).header(&plain, &traced).to_string();
         let is_position = |line: &&str| line.starts_with("@@");
         let real: String = real.split_inclusive('\n').filter(|line| !is_position(line)).collect();
-        assert!(shown == real, "docs/guide.md should show:\n{real}");
+        assert!(shown == real, "docs/shop.md should show:\n{real}");
         for tag in [ChangeTag::Insert, ChangeTag::Delete] {
             let lines = diff.iter_all_changes().filter(|change| change.tag() == tag).count();
             assert!(lines <= MAX_LINES, "{service} needs {lines} lines");

@@ -1,7 +1,7 @@
 //! Three ordinary services in three processes: shop calls stock over HTTP, and stock calls bank
 //! over gRPC.
 //!
-//! [`plain`] has them without waitchain and [`traced`] with it. `docs/guide.md` is the difference.
+//! [`plain`] has them without waitchain and [`traced`] with it. `docs/shop.md` is the difference.
 
 mod bank_api;
 mod child;
