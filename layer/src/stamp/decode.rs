@@ -2,14 +2,13 @@
 
 use std::iter::successors;
 
-use smallvec::SmallVec;
-
 use super::format::{MAX_GAP, MAX_MICROS, MAX_WALL_MICROS, OVERFLOW_ROW, VERSION, has, hop};
+use super::spelled::Spelled;
 use super::wire::Input;
 use super::{Content, SentClock, StampError};
 use crate::base::limits;
-use crate::base::name::{Name, name};
-use crate::base::party::{CallSite, Node, SpanContext};
+use crate::base::name::Name;
+use crate::base::party::{CallSite, Node, Party, SpanContext};
 use crate::base::time::{Interval, Nanos};
 use crate::clock::MatrixClock;
 use crate::trail::matrix::{Entry, Matrix};
@@ -17,90 +16,117 @@ use crate::trail::{Hidden, Kind, Trail, TrailHop};
 
 /// The fewest bytes that a hop below the first takes.
 const LEAST_HOP_BYTES: usize = 9;
+const LEAST_CELL_BYTES: usize = 2;
 
 pub(super) fn decode(bytes: &[u8]) -> Result<Content, StampError> {
     match bytes {
         [VERSION, flags, rest @ ..] => {
-            let mut reader = Reader {
-                input: Input(rest),
-                names: SmallVec::new(),
-                nodes: SmallVec::new(),
-                traces: SmallVec::new(),
-                last_wall: 0,
-            };
-            reader.content(*flags).ok_or(StampError::Corrupt)
+            Spelled::with(|spelled| read(*flags, rest, spelled)).ok_or(StampError::Corrupt)
         }
         [version, ..] if *version > VERSION => Err(StampError::NewerVersion),
         _ => Err(StampError::Corrupt),
     }
 }
 
+#[inline(never)]
+fn read(flags: u8, bytes: &[u8], spelled: &mut Spelled) -> Option<Content> {
+    Reader { input: Input(bytes), spelled, last_wall: 0 }.content(flags)
+}
+
 /// Each method gives `None` for bytes that break the format.
+///
+/// All that a usual stamp needs is inlined, which keeps the input's position in registers.
 pub(super) struct Reader<'a> {
     pub(super) input: Input<'a>,
-    names: SmallVec<[Name; 24]>,
-    nodes: SmallVec<[Node; 12]>,
-    traces: SmallVec<[[u8; 16]; 12]>,
+    spelled: &'a mut Spelled,
     last_wall: i64,
 }
 
+/// The fields that every hop has.
+struct Hold {
+    flags: u64,
+    holder: Party,
+    held: Nanos,
+    wall: Nanos,
+    hidden: Hidden,
+}
+
 impl Reader<'_> {
-    fn content(&mut self, flags: u8) -> Option<Content> {
+    #[inline(always)]
+    fn content(mut self, flags: u8) -> Option<Content> {
         let set = |flag: u8| flags & flag != 0;
         let mut content = Content { on_request: set(has::ON_REQUEST), ..Content::default() };
         if set(has::SENDER) {
             let sender = self.process()??.clone();
             let time = self.input.number()?;
             if set(has::HAND_OFF) {
-                content.trail = self.trail(&sender, set(has::WAITS))?;
+                self.trail(&mut content.trail, &sender, set(has::WAITS))?;
                 content.trail.truncated = set(has::TRUNCATED);
-            }
-            if set(has::CLOCK) {
-                content.clock = Some(self.clock(&sender, set(has::PARTIAL_CLOCK))?);
             }
             content.sender = Some((sender, time));
         } else if set(has::HAND_OFF | has::CLOCK) {
             return None;
         }
-        if set(has::EXTENSION) {
-            self.extension(&mut content);
-        }
-        (self.input.0.is_empty() || set(has::EXTENSION)).then_some(content)
-    }
-
-    fn trail(&mut self, sender: &Node, has_waits: bool) -> Option<Trail> {
-        let mut first = TrailHop::default();
-        if self.hold(&mut first, Some(sender))? & !hop::OF_FIRST != 0 {
+        if set(has::CLOCK | has::EXTENSION) {
+            let rest = Reader { input: Input(self.input.0), spelled: self.spelled, last_wall: 0 };
+            rest.rare_parts(&mut content, flags)?;
+        } else if !self.input.0.is_empty() {
             return None;
         }
-        first.level = 1;
-        first.kind = Kind::Relay;
-        first.hold = Interval::new(-first.held, 0);
-        first.wait = first.hold;
-        first.hidden = first.hidden.within(first.hold);
-        let mut trail = Trail::default();
+        Some(content)
+    }
+
+    #[inline(never)]
+    fn rare_parts(mut self, content: &mut Content, flags: u8) -> Option<()> {
+        let set = |flag: u8| flags & flag != 0;
+        if set(has::CLOCK) {
+            let (sender, _) = content.sender.as_ref()?;
+            content.clock = Some(self.clock(sender, set(has::PARTIAL_CLOCK))?);
+        }
+        if set(has::EXTENSION) {
+            self.extension(content);
+        }
+        (self.input.0.is_empty() || set(has::EXTENSION)).then_some(())
+    }
+
+    #[inline(always)]
+    fn trail(&mut self, trail: &mut Trail, sender: &Node, has_waits: bool) -> Option<()> {
+        let Hold { flags, holder, held, wall, hidden } = self.hold(Some(sender))?;
+        if flags & !hop::OF_FIRST != 0 {
+            return None;
+        }
         let below = if has_waits {
             self.input.at_most((self.input.0.len() / LEAST_HOP_BYTES) as u64)?
         } else {
             0
         };
-        trail.hops.reserve_exact(below as usize + 1);
-        trail.hops.push(first);
+        let hold = Interval::new(-held, 0);
+        trail.hops = Vec::with_capacity(below as usize + 1);
+        trail.hops.push(TrailHop {
+            level: 1,
+            kind: Kind::Relay,
+            holder,
+            wait: hold,
+            hold,
+            held,
+            hidden: hidden.within(hold),
+            wall,
+            ..TrailHop::default()
+        });
         for _ in 0..below {
-            // A hop is large, so it is filled where it will stay.
-            trail.hops.push(TrailHop::default());
-            let (hop, before) = trail.hops.split_last_mut()?;
-            self.nested_hop(hop, before)?;
+            self.nested_hop(&mut trail.hops)?;
         }
         if has_waits {
-            trail.matrix = self.cells()?;
+            self.cells(&mut trail.matrix)?;
         }
-        Some(trail)
+        Some(())
     }
 
-    fn cells(&mut self) -> Option<Matrix> {
-        let mut matrix = Matrix::default();
-        for _ in 0..self.input.number()? {
+    #[inline(always)]
+    fn cells(&mut self, matrix: &mut Matrix) -> Option<()> {
+        let count = self.input.at_most((self.input.0.len() / LEAST_CELL_BYTES) as u64)?;
+        matrix.entries = Vec::with_capacity(count as usize);
+        for _ in 0..count {
             let (row, at) = (self.input.at_most(limits::DEPTH as u64)?, -self.nanos()?);
             if row == OVERFLOW_ROW {
                 matrix.overflow = matrix.overflow.max(Some(at));
@@ -112,74 +138,85 @@ impl Reader<'_> {
                 None => Entry::anonymous(depth, at),
             });
         }
-        Some(matrix)
+        Some(())
     }
 
-    /// Reads the fields that every hop has, and gives its flags. The first hop's node is the sender.
-    fn hold(&mut self, hop: &mut TrailHop, sender: Option<&Node>) -> Option<u64> {
+    /// The first hop's node is the `sender`.
+    #[inline(always)]
+    fn hold(&mut self, sender: Option<&Node>) -> Option<Hold> {
         let flags = self.input.at_most(hop::ALL)?;
         let set = |flag: u64| flags & flag != 0;
-        hop.holder.node = if sender.is_some() { sender.cloned() } else { self.node()?.cloned() };
-        hop.holder.span_name = self.name()?.cloned();
-        if set(hop::SPAN) {
-            hop.holder.span = Some(self.span(set(hop::SAMPLED))?);
-        }
-        if set(hop::CALL_SITE) {
-            hop.holder.call_site = Some(self.call_site()?);
-        }
-        hop.held = self.nanos()?;
-        if set(hop::WALL) {
-            hop.wall = self.wall()?;
-        }
-        if set(hop::HIDDEN) {
-            hop.hidden = self.hidden()?;
-        }
-        Some(flags)
+        let holder = Party {
+            node: if sender.is_some() { sender.cloned() } else { self.node()?.cloned() },
+            span_name: self.name()?.cloned(),
+            span: if set(hop::SPAN) { Some(self.span(set(hop::SAMPLED))?) } else { None },
+            call_site: if set(hop::CALL_SITE) { Some(self.call_site()?) } else { None },
+        };
+        Some(Hold {
+            flags,
+            holder,
+            held: self.nanos()?,
+            wall: if set(hop::WALL) { self.wall()? } else { 0 },
+            hidden: if set(hop::HIDDEN) { self.hidden()? } else { Hidden::default() },
+        })
     }
 
-    fn nested_hop(&mut self, hop: &mut TrailHop, before: &[TrailHop]) -> Option<()> {
-        let flags = self.hold(hop, None)?;
+    #[inline(always)]
+    fn nested_hop(&mut self, hops: &mut Vec<TrailHop>) -> Option<()> {
+        let Hold { flags, holder, held, wall, hidden } = self.hold(None)?;
         let set = |flag: u64| flags & flag != 0;
-        let parent_index = before.len() - self.input.at_most(before.len() as u64)? as usize;
+        let parent_index = hops.len() - self.input.at_most(hops.len() as u64)? as usize;
         // Hops come depth first, so the parent is the last hop or one above it.
-        let parent = successors(Some(before.len() - 1), |&index| before[index].parent)
+        let parent = successors(Some(hops.len() - 1), |&index| hops[index].parent)
             .find(|&index| index == parent_index)
-            .map(|index| &before[index])
+            .map(|index| &hops[index])
             .filter(|parent| parent.kind != Kind::Idle)?;
-        hop.parent = Some(parent_index);
-        hop.resource = self.name()??.clone();
-        hop.hold = self.interval()?;
-        let end = hop.hold.end;
+        let resource = self.name()??.clone();
+        let whole = self.interval()?;
         let earlier = self.input.signed().filter(|micros| micros.unsigned_abs() <= MAX_MICROS)?;
-        hop.handed_off = (end - earlier * 1000).min(0);
-        if set(hop::ASKED_AT) {
-            hop.asked_at = Some(self.call_site()?);
-        }
-        hop.wait = hop.hold;
-        if set(hop::WIDER_WAIT) {
-            hop.wait = Interval::new(hop.hold.start - self.nanos()?, end + self.nanos()?);
-        }
-        hop.wait = hop.wait.within(parent.hold);
-        hop.hold = hop.hold.within(hop.wait);
-        hop.hidden = hop.hidden.within(hop.hold);
-        if set(hop::QUEUE) {
-            hop.queue = self.input.at_most(u32::MAX.into())? as u32;
-        }
+        let asked_at = if set(hop::ASKED_AT) { Some(self.call_site()?) } else { None };
+        let (wait, hold) = if set(hop::WIDER_WAIT) {
+            let wait = Interval::new(whole.start - self.nanos()?, whole.end + self.nanos()?);
+            let wait = wait.within(parent.hold);
+            (wait, whole.within(wait))
+        } else {
+            let hold = whole.within(parent.hold);
+            (hold, hold)
+        };
+        let queue = if set(hop::QUEUE) { self.input.at_most(u32::MAX.into())? as u32 } else { 0 };
         let skipped_levels = if set(hop::GAP) { self.input.at_most(MAX_GAP)? } else { 0 };
         let skipped_rows = if set(hop::GAP) { self.input.at_most(skipped_levels)? } else { 0 };
-        hop.kind = match (set(hop::RELAY), set(hop::IDLE)) {
+        let kind = match (set(hop::RELAY), set(hop::IDLE)) {
             (false, false) => Kind::Held,
             (true, false) => Kind::Relay,
             (false, true) => Kind::Idle,
             (true, true) => return None,
         };
-        hop.level = parent.level.saturating_add(1 + skipped_levels as u16);
-        hop.depth =
-            parent.depth.saturating_add(u16::from(hop.kind == Kind::Held) + skipped_rows as u16);
-        hop.convoy = set(hop::CONVOY);
-        hop.still_held = set(hop::STILL_HELD);
-        hop.may_have_moved = set(hop::MAY_HAVE_MOVED);
-        hop.queued = set(hop::QUEUED);
+        let level = parent.level.saturating_add(1 + skipped_levels as u16);
+        let depth =
+            parent.depth.saturating_add(u16::from(kind == Kind::Held) + skipped_rows as u16);
+        // A hop is large, and this way it is written where it will stay.
+        hops.extend(std::iter::once_with(|| TrailHop {
+            parent: Some(parent_index),
+            level,
+            depth,
+            kind,
+            resource,
+            holder,
+            asked_at,
+            wait,
+            hold,
+            handed_off: (whole.end - earlier * 1000).min(0),
+            held,
+            hidden: if set(hop::HIDDEN) { hidden.within(hold) } else { hidden },
+            wall,
+            queue,
+            convoy: set(hop::CONVOY),
+            still_held: set(hop::STILL_HELD),
+            may_have_moved: set(hop::MAY_HAVE_MOVED),
+            queued: set(hop::QUEUED),
+            ..TrailHop::default()
+        }));
         Some(())
     }
 
@@ -199,29 +236,33 @@ impl Reader<'_> {
         Some(SentClock { matrix, by_worth })
     }
 
+    #[inline(always)]
     fn span(&mut self, sampled: bool) -> Option<SpanContext> {
-        let known = if self.traces.is_empty() { 0 } else { self.input.index()? };
+        let known = if self.spelled.traces.is_empty() { 0 } else { self.input.index()? };
         let trace_id = match known {
             0 => {
                 let id = self.input.array()?;
-                self.traces.push(id);
+                self.spelled.traces.push(id);
                 id
             }
-            known => *self.traces.get(known - 1)?,
+            known => *self.spelled.traces.get(known - 1)?,
         };
         Some(SpanContext::new(trace_id, self.input.array()?, sampled))
     }
 
+    #[inline(always)]
     fn hidden(&mut self) -> Option<Hidden> {
         let during = self.interval()?;
         Some(Hidden { during, waited: (during.len() - self.nanos()?).max(0) })
     }
 
+    #[inline(always)]
     fn interval(&mut self) -> Option<Interval> {
         let end = -self.nanos()?;
         Some(Interval::new(end - self.nanos()?, end))
     }
 
+    #[inline(always)]
     fn wall(&mut self) -> Option<Nanos> {
         let micros = self.last_wall.checked_add(self.input.signed()?)?;
         self.last_wall = micros;
@@ -235,6 +276,7 @@ impl Reader<'_> {
     }
 
     /// A node that runs waitchain, or none.
+    #[inline(always)]
     pub(super) fn process(&mut self) -> Option<Option<&Node>> {
         self.node().filter(|node| node.is_none_or(|node| node.instance != 0))
     }
@@ -246,14 +288,15 @@ impl Reader<'_> {
             1 => self.new_node()?,
             known => known - 2,
         };
-        self.nodes.get(index).map(Some)
+        self.spelled.nodes.get(index).map(Some)
     }
 
+    #[inline(always)]
     fn new_node(&mut self) -> Option<usize> {
         let instance = u64::from_be_bytes(self.input.array()?);
         let service = self.name()??.clone();
-        self.nodes.push(Node { instance, service });
-        Some(self.nodes.len() - 1)
+        self.spelled.nodes.push(Node { instance, service });
+        Some(self.spelled.nodes.len() - 1)
     }
 
     #[inline(always)]
@@ -261,14 +304,9 @@ impl Reader<'_> {
         let index = match self.input.index()? {
             0 => return Some(None),
             known if known % 2 == 0 => known / 2 - 1,
-            spelled => self.new_name(spelled / 2)?,
+            length => self.spelled.add_name(self.input.bytes(length / 2)?)?,
         };
-        self.names.get(index).map(Some)
-    }
-
-    fn new_name(&mut self, len: usize) -> Option<usize> {
-        self.names.push(name(str::from_utf8(self.input.bytes(len)?).ok()?));
-        Some(self.names.len() - 1)
+        self.spelled.names.get(index).map(Some)
     }
 
     #[inline(always)]

@@ -3,6 +3,7 @@
 use smallvec::SmallVec;
 
 use super::format::{MAX_GAP, MAX_MICROS, MAX_WALL_MICROS, OVERFLOW_ROW, VERSION, has, hop};
+use super::spelled::fingerprint;
 use super::wire::Output;
 use super::{Content, SentClock};
 use crate::base::party::{CallSite, Node, Party};
@@ -17,6 +18,8 @@ const LONGEST_WALL_BYTES: usize = 8;
 pub(super) struct Writer<'a> {
     pub(super) output: Output,
     names: SmallVec<[&'a str; 24]>,
+    /// A bit for each name's fingerprint, which spares most new names the search.
+    fingerprints: u64,
     nodes: SmallVec<[&'a Node; 12]>,
     traces: SmallVec<[&'a [u8; 16]; 12]>,
     last_wall: i64,
@@ -29,6 +32,7 @@ impl<'a> Writer<'a> {
         Self {
             output: Output::new(),
             names: SmallVec::new(),
+            fingerprints: 0,
             nodes: SmallVec::new(),
             traces: SmallVec::new(),
             last_wall: 0,
@@ -112,13 +116,17 @@ impl<'a> Writer<'a> {
     fn hop(&mut self, hops: &'a [TrailHop], index: usize) {
         let hop = &hops[index];
         let parent = hop.parent.map(|parent| (index - parent, &hops[parent]));
-        let gap = parent.map_or((0, 0), |(_, parent)| {
+        let skips = |(_, parent): &(usize, &TrailHop)| hop.level.wrapping_sub(parent.level) != 1;
+        let gap = parent.filter(skips).map_or((0, 0), |(_, parent)| {
             let own_row = u16::from(hop.kind == Kind::Held);
             let levels = hop.level.saturating_sub(parent.level).saturating_sub(1);
             (levels, hop.depth.saturating_sub(parent.depth).saturating_sub(own_row).min(levels))
         });
         let [start, end] = [hop.hold.start, hop.hold.end].map(age);
-        let wider = (age(hop.wait.start) - start, end - age(hop.wait.end));
+        let wider = match hop.wait == hop.hold {
+            true => (0, 0),
+            false => (age(hop.wait.start) - start, end - age(hop.wait.end)),
+        };
         let flags = hop_flags(hop, parent.is_some(), gap != (0, 0), wider != (0, 0));
         self.output.number(flags);
 
@@ -143,7 +151,8 @@ impl<'a> Writer<'a> {
         self.name(Some(&hop.resource));
         self.output.number(end);
         self.output.number(start - end);
-        self.output.signed(age(hop.handed_off) as i64 - end as i64);
+        let handed_off = if hop.handed_off == hop.hold.end { end } else { age(hop.handed_off) };
+        self.output.signed(handed_off as i64 - end as i64);
         self.call_site(hop.asked_at.as_ref());
         if flags & hop::WIDER_WAIT != 0 {
             self.output.number(wider.0);
@@ -158,6 +167,7 @@ impl<'a> Writer<'a> {
         }
     }
 
+    #[inline(always)]
     fn holder(&mut self, holder: &'a Party, with_node: bool) {
         if with_node {
             self.node(holder.node.as_ref());
@@ -179,6 +189,7 @@ impl<'a> Writer<'a> {
         self.call_site(holder.call_site.as_ref());
     }
 
+    #[inline(always)]
     fn call_site(&mut self, site: Option<&'a CallSite>) {
         if let Some(site) = site {
             self.name(Some(&site.file));
@@ -186,6 +197,7 @@ impl<'a> Writer<'a> {
         }
     }
 
+    #[inline(always)]
     pub(super) fn node(&mut self, node: Option<&'a Node>) {
         let Some(node) = node else { return self.output.count(0) };
         match self.nodes.iter().position(|&known| known == node) {
@@ -199,22 +211,23 @@ impl<'a> Writer<'a> {
         }
     }
 
+    #[inline(always)]
     fn name(&mut self, name: Option<&'a str>) {
         let Some(name) = name else { return self.output.count(0) };
-        // Most names differ in length or in their last byte, which spares a call to compare them.
-        let is_same = |known: &&str| {
-            known.len() == name.len()
-                && known.bytes().last() == name.bytes().last()
-                && *known == name
-        };
-        match self.names.iter().position(is_same) {
-            Some(index) => self.output.count((index + 1) * 2),
-            None => {
-                self.names.push(name);
-                self.output.count(name.len() * 2 + 1);
-                self.output.bytes(name.as_bytes());
+        let bit = 1 << (fingerprint(name.as_bytes()) % u64::BITS);
+        if self.fingerprints & bit != 0 {
+            // Copies of a long name share its text.
+            let is_same = |&known: &&str| {
+                known.len() == name.len() && (known.as_ptr() == name.as_ptr() || known == name)
+            };
+            if let Some(index) = self.names.iter().position(is_same) {
+                return self.output.count((index + 1) * 2);
             }
         }
+        self.fingerprints |= bit;
+        self.names.push(name);
+        self.output.count(name.len() * 2 + 1);
+        self.output.bytes(name.as_bytes());
     }
 
     pub(super) fn flag(&mut self, flag: u8, set: bool) {
@@ -230,7 +243,7 @@ fn hop_flags(hop: &TrailHop, nested: bool, gap: bool, wider_wait: bool) -> u64 {
         | when(hop.holder.span.is_some_and(|span| span.sampled), hop::SAMPLED)
         | when(hop.holder.call_site.is_some(), hop::CALL_SITE)
         | when(hop.wall != 0, hop::WALL)
-        | when(micros(hop.hidden.waited) != 0, hop::HIDDEN);
+        | when(hop.hidden.waited >= 1000, hop::HIDDEN);
     let of_wait = when(hop.asked_at.is_some(), hop::ASKED_AT)
         | when(hop.kind == Kind::Relay, hop::RELAY)
         | when(hop.kind == Kind::Idle, hop::IDLE)

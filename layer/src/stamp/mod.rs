@@ -5,6 +5,7 @@ mod encode;
 mod extension;
 mod fit;
 mod format;
+mod spelled;
 mod wire;
 
 use std::fmt;

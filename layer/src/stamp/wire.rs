@@ -38,19 +38,24 @@ impl Output {
     }
 
     #[inline(always)]
-    pub(super) fn number(&mut self, mut value: u64) {
+    pub(super) fn number(&mut self, value: u64) {
         let start = self.len;
         if start > STAMP_BYTES {
             return;
         }
-        for (index, byte) in self.buffer[start..start + LONGEST_NUMBER].iter_mut().enumerate() {
-            if value < 0x80 {
-                *byte = value as u8;
-                self.len = start + index + 1;
-                return;
-            }
-            *byte = value as u8 | 0x80;
-            value >>= 7;
+        let room = &mut self.buffer[start..start + LONGEST_NUMBER];
+        if value < 0x80 {
+            room[0] = value as u8;
+            self.len = start + 1;
+        } else if value < 1 << 14 {
+            room[..2].copy_from_slice(&[value as u8 | 0x80, (value >> 7) as u8]);
+            self.len = start + 2;
+        } else if value < 1 << 21 {
+            let bytes = [value as u8 | 0x80, (value >> 7) as u8 | 0x80, (value >> 14) as u8];
+            room[..3].copy_from_slice(&bytes);
+            self.len = start + 3;
+        } else {
+            self.len = start + write_long_number(room, value);
         }
     }
 
@@ -63,6 +68,20 @@ impl Output {
     pub(super) fn signed(&mut self, value: i64) {
         self.number(((value << 1) ^ (value >> 63)) as u64);
     }
+}
+
+/// Gives its length.
+#[inline(never)]
+fn write_long_number(room: &mut [u8], mut value: u64) -> usize {
+    for (index, byte) in room.iter_mut().enumerate().take(LONGEST_NUMBER) {
+        if value < 0x80 {
+            *byte = value as u8;
+            return index + 1;
+        }
+        *byte = value as u8 | 0x80;
+        value >>= 7;
+    }
+    LONGEST_NUMBER
 }
 
 /// The bytes that are still to read. Each method gives `None` for bytes that break the format.
