@@ -3,11 +3,13 @@
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use crate::table::{CASES, Case};
+use crate::table::{CASES, Case, Goal};
 
 /// Many short rounds, because a shared machine's speed drifts within a second.
 const ROUNDS: usize = 41;
 const ROUND_LENGTH: Duration = Duration::from_millis(40);
+
+pub const CALLGRIND: [&str; 3] = ["valgrind", "--tool=callgrind", "--callgrind-out-file=/dev/null"];
 
 pub fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
@@ -72,24 +74,34 @@ pub fn print_row(case: &Case) {
     let counts = case
         .counts_instructions
         .then(|| Some((instructions(case, "ours")?, instructions(case, "theirs")?)));
+    let (goal, is_met) = match case.goal {
+        Goal::None => (String::new(), None),
+        Goal::Ratio(most) => (format!("≤ {most}"), Some(ratio <= most)),
+        Goal::Instructions(most) => {
+            (format!("≤ {most} instructions"), counts.flatten().map(|(ours, _)| ours <= most))
+        }
+    };
     println!(
-        "| {} | {} | {:.0} ns | {:.0} ns | {ratio:.2} | {} | {} | {} |",
+        "| {} | {} | {:.0} ns | {:.0} ns | {ratio:.2} | {} | {goal} | {} |",
         case.name,
         case.beside,
         median(ours),
         median(theirs),
         counts.flatten().map_or_else(String::new, |(ours, theirs)| format!("{ours} / {theirs}")),
-        case.goal.map_or_else(String::new, |goal| format!("≤ {goal}")),
-        case.goal.map_or("", |goal| verdict(ratio <= goal)),
+        is_met.map_or("", verdict),
     );
 }
 
 /// The instructions of a whole child. `None` where valgrind is not installed.
 pub fn instructions_of(arguments: &[&str]) -> Option<u64> {
-    let wrapper = ["valgrind", "--tool=callgrind", "--callgrind-out-file=/dev/null"];
-    let output = child(&wrapper, arguments).output().ok()?;
-    let log = String::from_utf8_lossy(&output.stderr);
-    log.split("Collected :").nth(1)?.split_whitespace().next()?.parse().ok()
+    collected(&String::from_utf8_lossy(&child(&CALLGRIND, arguments).output().ok()?.stderr))
+}
+
+/// The instructions of all the processes in callgrind's `log`.
+pub fn collected(log: &str) -> Option<u64> {
+    let counts = log.split("Collected :").skip(1);
+    let counts = counts.map(|rest| rest.split_whitespace().next()?.parse::<u64>().ok());
+    counts.sum::<Option<u64>>().filter(|&sum| sum > 0)
 }
 
 /// Instructions an operation, as the difference between a long and a short run.

@@ -40,7 +40,7 @@ fn main() -> ExitCode {
             );
             CASES.iter().filter(|case: &&Case| is_wanted(case.name)).for_each(compare::print_row);
             if is_wanted("shop") {
-                shop::print_row();
+                shop::print_rows();
             }
             if is_wanted("sqlx") {
                 sqlx::print_rows();

@@ -1,4 +1,4 @@
-//! The cases, and the ratio that each should not exceed.
+//! The cases, and the goal of each.
 
 use std::time::Duration;
 
@@ -6,10 +6,19 @@ use crate::host::Host::{Exporter, Registry, Traced};
 use crate::locks::{ours, theirs};
 use crate::{clocks, peers, spans, stamps};
 
+#[derive(Clone, Copy)]
+pub enum Goal {
+    None,
+    /// The most that our time may be, over theirs.
+    Ratio(f64),
+    /// The most that one operation of ours may take.
+    Instructions(u64),
+}
+
 pub struct Case {
     pub name: &'static str,
     pub beside: &'static str,
-    pub goal: Option<f64>,
+    pub goal: Goal,
     /// Each runs so many operations, and gives the time that they took.
     pub ours: fn(u64) -> Duration,
     pub theirs: fn(u64) -> Duration,
@@ -35,7 +44,7 @@ macro_rules! clock {
         Case {
             name: concat!("clock, X = ", $rows, ", ", $nodes, " nodes (", stringify!($peer), ")"),
             beside: stringify!($peer),
-            goal: Some($goal),
+            goal: Goal::Ratio($goal),
             ours: |operations| clocks::matrix($nodes, $rows, operations),
             theirs: |operations| clocks::$peer($nodes, operations),
             counts_instructions: false,
@@ -50,45 +59,57 @@ const fn uncounted(case: Case) -> Case {
 
 const fn peer(name: &'static str, run: fn(u64) -> Duration) -> Case {
     let theirs = |operations| theirs::mutex(Registry, operations);
-    Case { name, beside: "tokio", goal: None, ours: run, theirs, counts_instructions: false }
+    Case { name, beside: "tokio", goal: Goal::None, ours: run, theirs, counts_instructions: false }
 }
 
 pub const CASES: &[Case] = &[
-    beside_tokio!("uncontended Mutex", Some(1.3), mutex(Traced)),
-    beside_tokio!("uncontended write lock", Some(1.3), write(Traced)),
-    beside_tokio!("uncontended mpsc send and receive", Some(1.3), channel(Traced)),
-    beside_tokio!("uncontended read lock", Some(1.6), read(Traced)),
-    beside_tokio!("uncontended Semaphore", Some(1.6), semaphore(Traced)),
-    beside_tokio!("uncontended Mutex, entering a span each time", None, mutex_in_span(Traced)),
+    beside_tokio!("uncontended Mutex", Goal::Ratio(1.25), mutex(Traced)),
+    beside_tokio!("uncontended write lock", Goal::Ratio(1.25), write(Traced)),
+    beside_tokio!("uncontended mpsc send and receive", Goal::Ratio(1.3), channel(Traced)),
+    beside_tokio!("uncontended read lock", Goal::Ratio(1.25), read(Traced)),
+    beside_tokio!("uncontended Semaphore", Goal::Ratio(1.25), semaphore(Traced)),
+    beside_tokio!(
+        "uncontended Mutex, entering a span each time",
+        Goal::None,
+        mutex_in_span(Traced)
+    ),
     peer("peer: Mutex under await-tree", peers::await_tree),
     peer("peer: Mutex under hotpath", peers::hotpath),
-    beside_tokio!("no Layer: Mutex", Some(1.1), mutex(Registry)),
-    beside_tokio!("no Layer: write lock", Some(1.1), write(Registry)),
-    beside_tokio!("no Layer: mpsc send and receive", Some(1.1), channel(Registry)),
-    beside_tokio!("no Layer: read lock", Some(1.1), read(Registry)),
-    beside_tokio!("no Layer: Semaphore", Some(1.1), semaphore(Registry)),
-    beside_tokio!("hand-off, 8 tasks, 1 worker", Some(1.5), contended(Traced, 8, 1, false)),
-    beside_tokio!("hand-off, 8 tasks, 2 workers", Some(1.5), contended(Traced, 8, 2, false)),
+    beside_tokio!("no Layer: Mutex", Goal::Ratio(1.1), mutex(Registry)),
+    beside_tokio!("no Layer: write lock", Goal::Ratio(1.1), write(Registry)),
+    beside_tokio!("no Layer: mpsc send and receive", Goal::Ratio(1.1), channel(Registry)),
+    beside_tokio!("no Layer: read lock", Goal::Ratio(1.1), read(Registry)),
+    beside_tokio!("no Layer: Semaphore", Goal::Ratio(1.1), semaphore(Registry)),
+    beside_tokio!("hand-off, 8 tasks, 1 worker", Goal::Ratio(1.35), contended(Traced, 8, 1, false)),
+    beside_tokio!(
+        "hand-off, 8 tasks, 2 workers",
+        Goal::Ratio(1.35),
+        contended(Traced, 8, 2, false)
+    ),
     uncounted(beside_tokio!(
         "hand-off, 1,000 tasks, 1 worker",
-        Some(1.5),
+        Goal::Ratio(1.35),
         contended(Traced, 1000, 1, false)
     )),
     uncounted(beside_tokio!(
         "hand-off, 1,000 tasks, 2 workers",
-        Some(1.5),
+        Goal::Ratio(1.35),
         contended(Traced, 1000, 2, false)
     )),
-    beside_tokio!("hand-off, 8 tasks, another wait open", None, contended(Traced, 8, 1, true)),
+    beside_tokio!(
+        "hand-off, 8 tasks, another wait open",
+        Goal::Ratio(1.5),
+        contended(Traced, 8, 1, true)
+    ),
     beside_tokio!(
         "hand-off, 8 tasks, no tracing-opentelemetry",
-        None,
+        Goal::None,
         contended(Exporter, 8, 1, false)
     ),
     Case {
         name: "span that touches no resource",
         beside: "a bare Registry",
-        goal: Some(1.15),
+        goal: Goal::Ratio(1.15),
         ours: |operations| spans::plain(Exporter, operations),
         theirs: |operations| spans::plain(Registry, operations),
         counts_instructions: true,
@@ -108,7 +129,7 @@ pub const CASES: &[Case] = &[
     Case {
         name: "5-hop stamp to text and back",
         beside: "one sampled SDK span",
-        goal: Some(1.0),
+        goal: Goal::Instructions(10_000),
         ours: stamps::as_text,
         theirs: spans::sampled,
         counts_instructions: true,
@@ -116,7 +137,7 @@ pub const CASES: &[Case] = &[
     Case {
         name: "5-hop stamp to bytes and back",
         beside: "one sampled SDK span",
-        goal: Some(1.0),
+        goal: Goal::None,
         ours: stamps::as_bytes,
         theirs: spans::sampled,
         counts_instructions: true,

@@ -6,28 +6,30 @@ use std::process::{Child, Command, Stdio};
 use crate::compare::{median, verdict, without_settings};
 
 const ROUNDS: usize = 15;
+pub const CONNECTIONS: u64 = 32;
 
 /// A program that prints its URL, and ends when its stdin closes.
-struct Service {
-    process: Child,
-    url: String,
+pub struct Service {
+    pub process: Child,
+    pub url: String,
 }
 
 impl Service {
-    fn start(mut command: Command) -> Self {
+    /// `None` if there is no such program.
+    pub fn start(mut command: Command) -> Option<Self> {
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
-        let mut process = command.spawn().expect("the service starts");
+        let mut process = command.spawn().ok()?;
         let mut url = String::new();
         BufReader::new(process.stdout.take().expect("its stdout"))
             .read_line(&mut url)
             .expect("its URL");
         assert!(url.starts_with("http://127.0.0.1:"), "the service printed {url:?}");
-        Self { process, url: url.trim().to_owned() }
+        Some(Self { process, url: url.trim().to_owned() })
     }
 
     fn requests_a_second(&self, seconds: &str) -> f64 {
         let output = Command::new("wrk")
-            .args(["-t1", "-c32", "-d", seconds, &self.url])
+            .args(["-t1", &format!("-c{CONNECTIONS}"), "-d", seconds, &self.url])
             .output()
             .expect("wrk is installed");
         let report = String::from_utf8_lossy(&output.stdout);
@@ -56,22 +58,23 @@ pub fn program(variable: &str, arguments: &[&str]) -> Command {
 
 /// The requests a second that `service` answers once it is warm.
 pub fn under_wrk(service: Command) -> f64 {
-    let service = Service::start(service);
+    let service = Service::start(service).expect("the service starts");
     service.requests_a_second("1s");
     service.requests_a_second("2s")
 }
 
 /// `measure` gives the rate with these further arguments.
-pub fn print_row(name: &str, beside: &str, goal: f64, measure: impl Fn(&[&str]) -> f64) {
+pub fn print_row(name: &str, beside: &str, goal: Option<f64>, measure: impl Fn(&[&str]) -> f64) {
     // Fresh processes each round, because one lucky memory layout can be worth several percent.
     let rounds: Vec<(f64, f64)> =
         (0..ROUNDS).map(|_| (measure(&[]), measure(&["--plain"]))).collect();
     let ratio = median(rounds.iter().map(|(ours, theirs)| ours / theirs).collect());
     let (ours, theirs) = rounds.into_iter().unzip();
     println!(
-        "| {name} | {beside} | {:.0}/s | {:.0}/s | {ratio:.3} | | ≥ {goal} | {} |",
+        "| {name} | {beside} | {:.0}/s | {:.0}/s | {ratio:.3} | | {} | {} |",
         median(ours),
         median(theirs),
-        verdict(ratio >= goal)
+        goal.map_or_else(String::new, |goal| format!("≥ {goal}")),
+        goal.map_or("", |goal| verdict(ratio >= goal))
     );
 }
