@@ -16,7 +16,7 @@ use crate::track::waits::open::{OpenWait, Target};
 use crate::track::waits::served;
 use crate::track::work::scope::Origin;
 
-/// As a [`Wait::call`]. Dropping it cancels the wait.
+/// As a [`Wait::call`]. Dropping it ends the wait with no stamp.
 pub(crate) struct OpenCall(State);
 
 enum State {
@@ -33,13 +33,14 @@ impl OpenCall {
     pub(crate) fn begin(peer: Name, site: &'static Location<'static>) -> Self {
         let state = this_thread::with_engine(|engine, running| {
             let party = running.party(engine.span_ids, Origin::Call(site));
-            let call = OpenWait::new(engine.timer.now(), running, party, Target::Call(peer));
-            Some(match engine.waits.calls.find_room(call.work.task) {
+            let (slot, now) = (engine.waits.calls.find_room(running.task()), engine.timer.now());
+            let open = || OpenWait::new(now, running, party, Target::Call(peer));
+            Some(match slot {
                 Some(slot) => {
-                    engine.waits.calls.fill(slot, call);
+                    engine.waits.calls.fill(slot, open);
                     State::InSlot(Arc::clone(engine), slot)
                 }
-                None => State::Registered(WaitGuard::register(engine, Arc::new(call))),
+                None => State::Registered(WaitGuard::register(engine, Arc::new(open()))),
             })
         });
         Self(state.unwrap_or_else(|| State::Registered(WaitGuard::default())))
@@ -53,13 +54,9 @@ impl OpenCall {
         asker
     }
 
-    /// As [`Wait::end`].
-    #[inline]
-    pub(crate) fn end(mut self, stamp: Option<Stamp>) {
-        let waiting = self.leave_slot(stamp.is_some());
-        if waiting.registered().is_some() {
-            Wait(waiting).end(stamp);
-        }
+    /// As [`Wait::end`], with a stamp.
+    pub(crate) fn end(mut self, stamp: Stamp) {
+        Wait(self.leave_slot(true)).end(Some(stamp));
     }
 
     /// Gives the call as a registered wait, unless nothing remains to be done about it.
@@ -70,22 +67,18 @@ impl OpenCall {
             State::Registered(waiting) => return waiting,
         };
         let calls = &engine.waits.calls;
-        if matters || engine.audience.load(Relaxed) > 0 {
+        if matters || engine.audience.load(Relaxed) > 0 || engine.askers.load(Relaxed) > 0 {
             // In this order, or a walk could miss the call and blame its time on the caller.
             let waiting = calls.see(slot).map(|call| WaitGuard::register(&engine, call));
-            calls.vacate(slot);
+            calls.vacate(slot, |_| false);
             return waiting.unwrap_or_default();
         }
-        match calls.vacate(slot) {
-            Some(Call::Unseen(call))
-                if served::keep_call(engine.address(), &call, || engine.timer.now()) =>
-            {
-                WaitGuard::default()
-            }
-            call => call
-                .map(|call| WaitGuard::register(&engine, call.into_shared()))
-                .unwrap_or_default(),
-        }
+        let is_served = served::is_polling(engine.address());
+        let call = match calls.vacate(slot, |call| is_served || matches!(call, Call::Seen(_))) {
+            Some(Call::Unseen(call)) => served::keep_call(call, engine.timer.now()),
+            call => call.map(Call::into_shared),
+        };
+        call.map(|call| WaitGuard::register(&engine, call)).unwrap_or_default()
     }
 }
 

@@ -28,7 +28,10 @@ pub(crate) struct ReplyHold {
 impl ReplyHold {
     /// `None` with no Layer.
     #[inline]
-    pub(crate) fn begin(request: Option<Stamp>, site: &'static Location<'static>) -> Option<Self> {
+    pub(crate) fn begin(
+        request: Option<Box<Stamp>>,
+        site: &'static Location<'static>,
+    ) -> Option<Self> {
         let mut hold = this_thread::with_engine(|engine, running| {
             let now = engine.timer.now();
             Some(Self {
@@ -38,7 +41,7 @@ impl ReplyHold {
                 is_causal: engine.reporter.process.causal,
             })
         })?;
-        if let Some(content) = request.and_then(|request| receive(&hold.engine, request)) {
+        if let Some(content) = request.and_then(|request| receive(&hold.engine, *request)) {
             hold.is_causal |= content.clock.is_some();
         }
         Some(hold)
@@ -47,6 +50,11 @@ impl ReplyHold {
     #[inline]
     pub(crate) fn poll<R>(&mut self, poll: impl FnOnce() -> R) -> R {
         self.served.poll(poll)
+    }
+
+    /// Has the handler's ended calls remembered where an answer to a question can find them.
+    pub(crate) fn keep_no_calls(&mut self) {
+        self.served.keep_no_calls();
     }
 
     /// Lets the caller ask about the reply by `id`.

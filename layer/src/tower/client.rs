@@ -52,14 +52,23 @@ struct Settings {
     token: Option<Token>,
     peer: Option<Name>,
     built_at: &'static Location<'static>,
+    /// A request that was sent with a proof has ended at another origin.
+    #[cfg(feature = "reqwest")]
+    was_redirected: Arc<std::sync::atomic::AtomicBool>,
 }
 
 impl ClientLayer {
     /// A layer that trusts no peer.
     #[track_caller]
     pub fn new() -> Self {
-        let built_at = Location::caller();
-        Self(Arc::new(Settings { predicate: None, token: None, peer: None, built_at }))
+        Self(Arc::new(Settings {
+            predicate: None,
+            token: None,
+            peer: None,
+            built_at: Location::caller(),
+            #[cfg(feature = "reqwest")]
+            was_redirected: Arc::default(),
+        }))
     }
 
     /// Trusts the peer of each request for which `predicate` is true, in place of any earlier one.
@@ -86,6 +95,11 @@ impl ClientLayer {
 
     pub(super) fn built_at(&self) -> &'static Location<'static> {
         self.0.built_at
+    }
+
+    #[cfg(feature = "reqwest")]
+    pub(super) fn was_redirected(&self) -> &std::sync::atomic::AtomicBool {
+        &self.0.was_redirected
     }
 
     /// Readies `request` to be sent from `site`.
@@ -139,6 +153,7 @@ pub(super) struct Call {
 impl Call {
     /// Begins the wait, once. The work that polls is the one that waits: behind a buffer, another
     /// task makes the call.
+    #[inline]
     pub(super) fn begin(&mut self) {
         if let Some((peer, site)) = self.unbegun.take() {
             self.wait = Some(OpenCall::begin(peer, site));
@@ -154,8 +169,9 @@ impl Call {
         let stamp = reply.and_then(|reply| {
             headers::take_stamp(reply).filter(|_| self.is_trusted && !cache::was_stored(reply))
         });
-        if let Some(wait) = self.wait.take() {
-            wait.end(stamp.map(Stamp::from_text));
+        // Without a stamp, to drop the wait is to end it.
+        if let (Some(wait), Some(stamp)) = (self.wait.take(), stamp) {
+            wait.end(Stamp::from_text(stamp));
         }
     }
 }

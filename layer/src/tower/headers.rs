@@ -20,8 +20,24 @@ const ASK: &str = "AQA";
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Route {
     Direct,
+    /// It goes through a client that follows redirects, but has followed none to another origin.
+    #[cfg(feature = "reqwest")]
+    NotYetRedirected,
     #[cfg(feature = "reqwest")]
     MayBeRedirected,
+}
+
+impl Route {
+    /// Whether the proof may be the ask too. That saves a header, but follows every redirect.
+    fn takes_one_header(self) -> bool {
+        match self {
+            Self::Direct => true,
+            #[cfg(feature = "reqwest")]
+            Self::NotYetRedirected => true,
+            #[cfg(feature = "reqwest")]
+            Self::MayBeRedirected => false,
+        }
+    }
 }
 
 /// What a request had of ours.
@@ -46,6 +62,7 @@ impl Taken {
 }
 
 /// Removes our headers from a request.
+#[inline]
 pub(super) fn take(headers: &mut HeaderMap) -> Taken {
     // Most names that we look for are absent, and to pass a few headers costs less than to hash one.
     let (mut has_ask, mut has_token, mut has_shared, mut has_call) = (false, false, false, false);
@@ -103,7 +120,7 @@ pub(super) fn put_ask(
         Proof::with(token, Period::now(), |proof| form(proof).clone())
     };
     match (clock, token) {
-        (None, Some(token)) if route == Route::Direct => {
+        (None, Some(token)) if route.takes_one_header() => {
             return put(headers, STAMP, proof(token, |proof| &proof.as_ask));
         }
         (None, _) => put(headers, STAMP, const { HeaderValue::from_static(ASK) }),
@@ -116,8 +133,9 @@ pub(super) fn put_ask(
 }
 
 /// What an ask carries, if it is not an empty stamp.
-pub(super) fn read_ask(ask: &HeaderValue) -> Option<Stamp> {
-    (ask != ASK && !Proof::looks_like(ask.as_bytes())).then(|| Stamp::from_text(ask))
+pub(super) fn read_ask(ask: &HeaderValue) -> Option<Box<Stamp>> {
+    let is_empty = Proof::looks_like(ask.as_bytes()) || ask == ASK;
+    (!is_empty).then(|| Box::new(Stamp::from_text(ask)))
 }
 
 pub(super) fn put_stamp(headers: &mut HeaderMap, stamp: &Stamp) {

@@ -23,6 +23,7 @@
 mod cache;
 mod client;
 mod follow;
+mod handler_span;
 mod headers;
 mod peer;
 mod proof;

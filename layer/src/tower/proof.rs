@@ -56,7 +56,9 @@ impl Proof {
     pub(super) fn with<R>(token: &Token, period: Period, f: impl Fn(&Self) -> R) -> R {
         let from_recent = |recent: &RefCell<Vec<Option<Self>>>| {
             let mut recent = recent.try_borrow_mut().ok()?;
-            recent.resize_with(KEPT, || None);
+            if recent.is_empty() {
+                recent.resize_with(KEPT, || None);
+            }
             let index = token.id().wrapping_mul(ACCEPTED.len() as u64).wrapping_add(period.0);
             let kept = &mut recent[index as usize % KEPT];
             kept.take_if(|proof| (proof.token, proof.period) != (token.id(), period));

@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::mem;
 use std::panic::Location;
 use std::pin::pin;
+use std::sync::atomic::Ordering::Relaxed;
 
 use http::request::Parts;
 use http::{HeaderMap, Uri};
@@ -37,20 +38,38 @@ impl ClientLayer {
     pub fn send(&self, request: RequestBuilder) -> impl Future<Output = reqwest::Result<Response>> {
         let site = Location::caller();
         async move {
-            let (client, request) = request.build_split();
-            let mut request = request?;
-            // reqwest refuses such a URL too, with an error of its own.
-            let Ok(uri) = Uri::try_from(request.url().as_str()) else {
-                return client.execute(request).await;
-            };
-            let mut head = take_head(&mut request, uri);
-            let mut call = self.prepare(&mut head, Route::MayBeRedirected, site);
-            *request.headers_mut() = head.headers;
-
+            let (reply, mut call, origin) = self.start(request, site)?;
             call.begin();
-            let result = client.execute(request).await;
-            end(&mut call, result, &head.uri)
+            let mut result = reply.await;
+            let was_trusted = call.is_trusted;
+            end(&mut call, &mut result, &origin);
+            if was_trusted && !call.is_trusted && result.is_ok() {
+                self.was_redirected().store(true, Relaxed);
+            }
+            result
         }
+    }
+
+    /// Apart from `send`, so that its future, which the caller's has to hold, stays small.
+    fn start(
+        &self,
+        request: RequestBuilder,
+        site: &'static Location<'static>,
+    ) -> reqwest::Result<(impl Future<Output = reqwest::Result<Response>> + use<>, Call, Uri)> {
+        let (client, request) = request.build_split();
+        let mut request = request?;
+        // reqwest refuses such a URL too, with an error of its own.
+        let Ok(uri) = Uri::try_from(request.url().as_str()) else {
+            return Ok((client.execute(request), Call::default(), Uri::default()));
+        };
+        let route = match self.was_redirected().load(Relaxed) {
+            true => Route::MayBeRedirected,
+            false => Route::NotYetRedirected,
+        };
+        let mut head = take_head(&mut request, uri);
+        let call = self.prepare(&mut head, route, site);
+        *request.headers_mut() = head.headers;
+        Ok((client.execute(request), call, head.uri))
     }
 }
 
@@ -79,8 +98,10 @@ impl FollowingLayer {
             *request.headers_mut() = head.headers;
 
             let mut reply = pin!(client.execute(request));
-            let result = poll_fn(|cx| follower.poll_beside(&mut call, reply.as_mut(), cx)).await;
-            end(&mut call, result, &head.uri)
+            let mut result =
+                poll_fn(|cx| follower.poll_beside(&mut call, reply.as_mut(), cx)).await;
+            end(&mut call, &mut result, &head.uri);
+            result
         }
     }
 }
@@ -94,14 +115,9 @@ fn take_head(request: &mut Request, uri: Uri) -> Parts {
 }
 
 #[inline]
-fn end(
-    call: &mut Call,
-    mut result: reqwest::Result<Response>,
-    origin: &Uri,
-) -> reqwest::Result<Response> {
-    call.is_trusted &= result.as_ref().is_ok_and(|reply| is_from(reply, origin));
+fn end(call: &mut Call, result: &mut reqwest::Result<Response>, origin: &Uri) {
+    call.is_trusted = call.is_trusted && result.as_ref().is_ok_and(|reply| is_from(reply, origin));
     call.end(result.as_mut().ok().map(Response::headers_mut));
-    result
 }
 
 async fn ask(client: Client, question: Parts) -> Option<HeaderMap> {
@@ -113,6 +129,12 @@ async fn ask(client: Client, question: Parts) -> Option<HeaderMap> {
 
 fn is_from(reply: &Response, origin: &Uri) -> bool {
     let url = reply.url();
-    (Some(url.scheme()), url.host_str(), url.port())
-        == (origin.scheme_str(), origin.host(), origin.port_u16())
+    // To take an authority apart costs ten times as much as to compare its text.
+    let after_origin = || {
+        let rest = url.as_str().strip_prefix(origin.scheme_str()?)?.strip_prefix("://")?;
+        rest.strip_prefix(origin.authority()?.as_str())
+    };
+    after_origin().is_some_and(|path| path.starts_with('/'))
+        || (Some(url.scheme()), url.host_str(), url.port())
+            == (origin.scheme_str(), origin.host(), origin.port_u16())
 }

@@ -11,9 +11,9 @@ use http::{HeaderValue, Request, Response};
 use pin_project_lite::pin_project;
 use tower_layer::Layer;
 use tower_service::Service;
-use tracing::Metadata;
 
 use super::follow::answer::Followed;
+use super::handler_span::HandlerSpan;
 use super::headers::Taken;
 use super::trust::{Predicate, Token};
 use super::{cache, headers};
@@ -21,8 +21,8 @@ use crate::base::party::LocalParty;
 use crate::instrument::reply::ReplyHold;
 use crate::report::counters::DropCause;
 use crate::track::engine::Engine;
-use crate::track::this_thread::{self, observe_span};
-use crate::track::work::scope::{Scope, SpanMetadata};
+use crate::track::this_thread;
+use crate::track::work::scope::Scope;
 
 /// Stamps the reply to each trusted caller that asks, with whatever the handler waited for.
 ///
@@ -75,19 +75,19 @@ impl ServerLayer {
 }
 
 impl Settings {
-    fn trusts(&self, request: &Parts, shown: &Taken) -> bool {
-        let passes = |trusts: &Predicate| trusts.0(request);
+    /// Whether the caller is trusted, if it also passes any predicate.
+    fn admits(&self, shown: &Taken) -> bool {
         if self.tokens.is_empty() {
-            return self.predicate.as_ref().is_some_and(passes);
+            return self.predicate.is_some();
         }
-        if !shown.proves(&self.tokens) {
+        let is_proven = shown.proves(&self.tokens);
+        if !is_proven {
             this_thread::with_engine(|engine, _| {
                 engine.reporter.losses.add(DropCause::TokenRefused, 1);
                 Some(())
             });
-            return false;
         }
-        self.predicate.as_ref().is_none_or(passes)
+        is_proven
     }
 }
 
@@ -125,20 +125,31 @@ where
         self.inner.poll_ready(cx)
     }
 
-    fn call(&mut self, request: Request<B>) -> Self::Future {
-        let (mut head, body) = request.into_parts();
-        let shown = headers::take(&mut head.headers);
-        let is_trusted =
-            shown.ask.is_some() && Engine::any_exists() && self.settings.trusts(&head, &shown);
-        let followed = shown.mention.and_then(|mention| {
-            Followed::read(&mut head, &mention, is_trusted.then_some(&self.settings.tokens))
-        });
+    fn call(&mut self, mut request: Request<B>) -> Self::Future {
+        let settings = &*self.settings;
+        let shown = headers::take(request.headers_mut());
+        let mut is_trusted = shown.ask.is_some() && Engine::any_exists() && settings.admits(&shown);
+        let mut followed = None;
+        // A request is large, so it is taken apart only for those that need its head.
+        if (is_trusted && settings.predicate.is_some()) || shown.mention.is_some() {
+            let (mut head, body) = request.into_parts();
+            is_trusted = is_trusted && settings.predicate.as_ref().is_none_or(|it| it.0(&head));
+            followed = shown.mention.and_then(|mention| {
+                Followed::read(&mut head, &mention, is_trusted.then_some(&settings.tokens))
+            });
+            request = Request::from_parts(head, body);
+        }
         let is_question = followed.as_deref().is_some_and(Followed::is_question);
-        let reply = (shown.ask.filter(|_| is_trusted && !is_question))
-            .map_or(Reply::Unstamped, |ask| Reply::Asked(ask, self.settings.built_at));
-        let is_cacheable = cache::stores_replies_to(&head.method);
-        let inner = self.inner.call(Request::from_parts(head, body));
-        ServerFuture { inner, reply, is_cacheable, followed }
+        let is_cacheable = cache::stores_replies_to(request.method());
+        ServerFuture {
+            inner: self.inner.call(request),
+            reply: match shown.ask {
+                Some(ask) if is_trusted && !is_question => Reply::Asked(ask, settings.built_at),
+                _ => Reply::Unstamped,
+            },
+            is_cacheable,
+            followed,
+        }
     }
 }
 
@@ -159,8 +170,16 @@ enum Reply {
     Unstamped,
     /// The hold begins at the first poll: with HTTP/2, another task makes the call.
     Asked(HeaderValue, &'static Location<'static>),
-    /// With the span in which the handler last paused.
-    Held(ReplyHold, Option<SpanMetadata>),
+    Held(ReplyHold, HandlerSpan),
+}
+
+impl Reply {
+    fn hold(&mut self) {
+        if let Self::Asked(ask, site) = self {
+            let hold = ReplyHold::begin(headers::read_ask(ask), site);
+            *self = hold.map_or(Self::Unstamped, |hold| Self::Held(hold, HandlerSpan::default()));
+        }
+    }
 }
 
 impl<F, R, E> Future for ServerFuture<F>
@@ -171,47 +190,42 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
-        let is_first_poll = matches!(this.reply, Reply::Asked(..));
-        if let Reply::Asked(ask, site) = this.reply {
-            let hold = ReplyHold::begin(headers::read_ask(ask), site);
-            *this.reply = hold.map_or(Reply::Unstamped, |hold| Reply::Held(hold, None));
-        }
-        let (poll, span) = match this.reply {
-            Reply::Held(hold, _) => hold.poll(|| observe_span(|| this.inner.poll(cx))),
-            _ => (this.inner.poll(cx), None),
-        };
-        let Poll::Ready(mut result) = poll else {
-            if let Reply::Held(hold, paused_in) = this.reply {
-                if let Some(followed) = this.followed {
-                    followed.paused(hold, span);
-                }
-                *paused_in = span.and_then(|span| span.metadata);
+        if matches!(this.reply, Reply::Asked(..)) {
+            this.reply.hold();
+            if let (Reply::Held(hold, _), Some(_)) = (&mut *this.reply, &this.followed) {
+                hold.keep_no_calls();
             }
-            return Poll::Pending;
+        }
+        let mut poll = match this.reply {
+            Reply::Held(hold, span) => hold.poll(|| span.observe(|| this.inner.poll(cx))),
+            _ => this.inner.poll(cx),
+        };
+        let Poll::Ready(result) = &mut poll else {
+            if let Reply::Held(hold, span) = this.reply {
+                span.pause();
+                if let Some(followed) = this.followed {
+                    followed.paused(hold, span.last);
+                }
+            }
+            return poll;
         };
 
         let followed = this.followed.take();
-        if let Ok(response) = &mut result {
+        if let Ok(response) = result {
             headers::take_stamp(response.headers_mut());
             if let Some(followed) = followed {
                 followed.answer(response);
             }
-            if let Reply::Held(hold, paused_in) = this.reply
+            if let Reply::Held(hold, span) = this.reply
                 && hold.may_stamp()
                 && !(*this.is_cacheable && cache::may_store(response))
+                && let Some(stamp) = hold.stamp_as(|party| name_holder(party, span.round_all()))
             {
-                // A span that did not cover the last pause is only a step of the handler.
-                let callsite = |span: Option<SpanMetadata>| span.map(Metadata::callsite);
-                let span = span.filter(|span| {
-                    is_first_poll || callsite(span.metadata) == callsite(*paused_in)
-                });
-                if let Some(stamp) = hold.stamp_as(|party| name_holder(party, span)) {
-                    headers::put_stamp(response.headers_mut(), &stamp);
-                }
+                headers::put_stamp(response.headers_mut(), &stamp);
             }
         }
         *this.reply = Reply::Unstamped;
-        Poll::Ready(result)
+        poll
     }
 }
 

@@ -19,6 +19,7 @@ pub(crate) mod engine;
 pub(crate) mod far;
 pub(crate) mod holds;
 pub(crate) mod label;
+mod spare;
 pub(crate) mod this_thread;
 pub(crate) mod timer;
 pub(crate) mod tracker;

@@ -53,25 +53,44 @@ pub(crate) fn with_existing_engine<R>(
     })
 }
 
+/// As [`with_engine`], for a caller that has seen [`SpanStack::has_scope`].
+#[inline(always)]
+pub(crate) fn with_warm<R>(f: impl FnOnce(&Engine, &mut Taker) -> Option<R>) -> Option<R> {
+    with(|current| f(current.engine.as_ref()?, &mut current.running))
+}
+
 /// Runs `poll`, and also gives the outermost span that it entered, if it ran in none itself. That
 /// span names a hold that wraps a whole future, such as a task or a request's handler.
 pub(crate) fn observe_span<R>(poll: impl FnOnce() -> R) -> (R, Option<Scope>) {
-    let is_observing =
-        span_stack::with(|stack| stack.innermost().is_none() && !stack.is_observed.replace(true));
-    if !is_observing {
-        return (poll(), None);
-    }
+    let mut span = None;
+    (observe_span_again(&mut span, poll), span)
+}
+
+/// As [`observe_span`], for a future whose last poll gave `span`. Its ids are not read twice.
+#[inline]
+pub(crate) fn observe_span_again<R>(span: &mut Option<Scope>, poll: impl FnOnce() -> R) -> R {
     /// Ends the observation on a panic too.
-    struct Observation;
-    impl Drop for Observation {
+    struct Observation<'a>(&'a mut Option<Scope>, bool);
+    impl Drop for Observation<'_> {
+        #[inline]
         fn drop(&mut self) {
-            span_stack::with(|stack| stack.is_observed.set(false));
+            let end = |stack: &SpanStack| {
+                stack.outermost.is_observed.set(false);
+                stack.last_outermost()
+            };
+            *self.0 = if self.1 { span_stack::with(end) } else { None };
         }
     }
-    update(|current| current.observed = None);
-    let _observation = Observation;
-    let result = poll();
-    (result, with(|current| current.observed))
+    let is_observing = span_stack::with(|stack| {
+        let begins = stack.observe_outermost();
+        if begins {
+            stack.outermost.span.set(span.as_ref().map_or(0, |span| span.spans[0]));
+            stack.outermost.context.set(span.as_ref().and_then(|span| span.context));
+        }
+        begins
+    });
+    let _observation = Observation(span, is_observing);
+    poll()
 }
 
 /// Stops tracking on one of waitchain's own threads, where a report could cause a report.
@@ -82,14 +101,12 @@ pub(crate) fn mute_this_thread() {
 pub(crate) struct ThisThread {
     engine: Option<Arc<Engine>>,
     muted: bool,
-    /// What [`observe_span`] has seen.
-    observed: Option<Scope>,
     pub(crate) running: Taker,
 }
 
 impl ThisThread {
     const fn new() -> Self {
-        Self { engine: None, muted: false, observed: None, running: Taker::new() }
+        Self { engine: None, muted: false, running: Taker::new() }
     }
 
     pub(crate) fn enter(&mut self, engine: &Arc<Engine>, id: u64, metadata: Option<SpanMetadata>) {
@@ -97,10 +114,6 @@ impl ThisThread {
             return;
         }
         self.set_engine(engine);
-        if span_stack::with(is_observed_from_outside) {
-            let scope = || Scope { metadata, context: engine.span_ids.read(), ..Scope::default() };
-            self.observed = metadata.is_some().then(scope);
-        }
         span_stack::with(|stack| {
             stack.push(Frame { id, metadata, engine: engine.address() });
             engine.note_entry(stack, &mut self.running);
@@ -108,22 +121,12 @@ impl ThisThread {
     }
 
     pub(crate) fn exit(&mut self, engine: &Engine, id: u64) {
-        let left = span_stack::with(SpanStack::innermost);
-        let leaves_observed = |stack: &SpanStack| {
-            let was_followed = stack.pop(engine.address(), id);
-            if was_followed {
+        span_stack::with(|stack| {
+            let left = stack.innermost();
+            if stack.pop(engine.address(), id) {
                 engine.note_exit(stack, left.is_some_and(|left| left.id == id));
             }
-            was_followed && is_observed_from_outside(stack)
-        };
-        // Whether a span's ids show on entry or on exit depends on the order of the layers.
-        if span_stack::with(leaves_observed)
-            && let Some(observed) = &mut self.observed
-        {
-            observed.metadata = left.and_then(|frame| frame.metadata);
-            observed.runtime = span_stack::with(|stack| stack.polls.runtime());
-            observed.context = observed.context.or_else(|| engine.span_ids.read());
-        }
+        });
     }
 
     #[inline]
@@ -137,7 +140,7 @@ impl ThisThread {
     fn change_engine(&mut self, engine: &Arc<Engine>) {
         self.engine = Some(Arc::clone(engine));
         span_stack::with(|stack| {
-            stack.set_engine(engine.address());
+            stack.set_engine(engine.address(), engine.span_ids);
             engine.attach_thread(stack);
         });
     }
@@ -162,8 +165,4 @@ impl Drop for ThisThread {
     fn drop(&mut self) {
         span_stack::with(|stack| stack.polls.attach(None, 0));
     }
-}
-
-fn is_observed_from_outside(stack: &SpanStack) -> bool {
-    stack.is_observed.get() && stack.innermost().is_none()
 }

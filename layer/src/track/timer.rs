@@ -25,13 +25,19 @@ impl Timer {
         Self { simulated, coarse: CachePadded::default() }
     }
 
+    #[inline]
     pub(crate) fn is_simulated(&self) -> bool {
         self.simulated.is_some()
     }
 
     #[inline]
     pub(crate) fn now(&self) -> Nanos {
-        nanos(self.simulated.as_ref().map_or_else(|| EPOCH.elapsed(), |clock| (clock.elapsed)()))
+        if self.simulated.is_some() {
+            return self.simulated_now();
+        }
+        // No process runs for long enough to overflow this.
+        let elapsed = Instant::now().saturating_duration_since(*EPOCH);
+        elapsed.as_secs() as Nanos * 1_000_000_000 + Nanos::from(elapsed.subsec_nanos())
     }
 
     /// The time of the last [`refresh`](Self::refresh): enough for a hold that nobody waits for.
@@ -42,7 +48,7 @@ impl Timer {
 
     #[cold]
     fn simulated_now(&self) -> Nanos {
-        self.now()
+        self.simulated.as_ref().map_or(0, |clock| nanos((clock.elapsed)()))
     }
 
     /// Moves the coarse clock on, and returns Unix time less monotonic time.

@@ -71,6 +71,7 @@ pub(crate) struct WaitEvidence {
 }
 
 impl WaitEvidence {
+    #[inline]
     pub(crate) fn new(
         resource: Name,
         kind: Kind,
@@ -103,7 +104,7 @@ pub(crate) enum Cause {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Turns {
     /// The live holders, and the ended holds that cover most of the wait or of some last part of it.
-    pub(crate) holds: SmallVec<[Arc<HoldEvidence>; 3]>,
+    pub(crate) holds: SmallVec<[Arc<HoldEvidence>; 5]>,
     /// Holds that ended during the wait.
     pub(crate) count: u32,
     pub(crate) releases: Releases,

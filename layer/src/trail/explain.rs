@@ -47,10 +47,12 @@ impl Here<'_> {
     }
 
     /// Replaces evidence that has grown too large by a trail of its most telling hops.
+    #[inline]
     pub(crate) fn bounded(self, wait: WaitEvidence) -> WaitEvidence {
-        if wait.weight <= limits::HOPS {
-            return wait;
-        }
+        if wait.weight <= limits::HOPS { wait } else { self.explained(wait) }
+    }
+
+    fn explained(self, wait: WaitEvidence) -> WaitEvidence {
         let trail = self.explain_wait(&wait);
         WaitEvidence::new(
             wait.resource,

@@ -103,3 +103,27 @@ async fn a_handler_that_panics_leaves_nothing_for_the_next() {
 
     assert_eq!(hops(&chain)[1..], ["reply: bank (request) 0", "reply: database (unknown) 200"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_actors_call_is_kept_for_those_who_wait_for_its_answer() {
+    use waitchain::sync::{mpsc, oneshot};
+    let shop = node("shop");
+    let _default = tracing::dispatcher::set_default(&shop.dispatch);
+    let (mailbox, mut questions) = mpsc::channel::<oneshot::Sender<()>>(8);
+    shop.spawn(async move {
+        while let Some(answer) = questions.recv().await {
+            query(400).await;
+            answer.send(()).unwrap();
+        }
+    });
+    let ask = |mailbox: mpsc::Sender<_>| async move {
+        let (answer, answered) = oneshot::channel();
+        mailbox.send(answer).await.unwrap();
+        answered.await.unwrap();
+    };
+
+    join_all([shop.spawn(ask(mailbox.clone())), shop.spawn(ask(mailbox))]).await;
+
+    let chain = shop.chains().pop().expect("the second asker's report");
+    assert_eq!(chain.culprit().unwrap().holder.service(), "database", "{chain}");
+}

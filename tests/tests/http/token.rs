@@ -66,11 +66,17 @@ async fn no_run_of_redirects_takes_the_token_to_another_origin() {
     let trusted = others.serve(Router::new().fallback(away)).await;
     let client = ClientLayer::new().trust(move |call| call.uri.port_u16() == Some(trusted.port()));
 
-    let reply = shop.run(async move { client.token(token()).send(get(trusted)).await }).await;
+    let client = client.token(token());
 
-    assert_eq!(reply.unwrap().text().await.unwrap(), "there");
-    let [first, _, _] = log.without_the_secret().try_into().unwrap();
-    assert_eq!((first[ASK.0].to_str().unwrap(), first.get("cookie2")), (ASK.1, None));
+    for _ in 0..2 {
+        let client = client.clone();
+        let reply = shop.run(async move { client.send(get(trusted)).await }).await;
+        assert_eq!(reply.unwrap().text().await.unwrap(), "there");
+    }
+
+    // Once a call has left the origin, not even the proof follows the first redirect.
+    let [_, _, _, again, _, _] = log.without_the_secret().try_into().unwrap();
+    assert_eq!((again[ASK.0].to_str().unwrap(), again.get("cookie2")), (ASK.1, None));
 }
 
 #[tokio::test]

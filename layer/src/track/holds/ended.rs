@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::base::limits;
 use crate::base::time::{Interval, Nanos};
+use crate::track::spare::Spare;
 use crate::trail::evidence::{HoldEvidence, Turns};
 
 /// How many holds after the best are kept for a wait above, beside the last.
@@ -12,35 +13,45 @@ const RUNNERS_UP: usize = 3;
 /// A hold that is no longer than a later one can never cover most of a wait, so only ever shorter
 /// holds are kept: about log n of n, however long the queue.
 #[derive(Default)]
-pub(crate) struct EndedHolds(Vec<(u64, Arc<HoldEvidence>)>);
+pub(crate) struct EndedHolds {
+    holds: Vec<(u64, Arc<HoldEvidence>)>,
+    spare: Spare<HoldEvidence, 4>,
+}
 
 impl EndedHolds {
     /// `release` numbers the hand-offs; no waiter began before `oldest_start`.
-    pub(crate) fn push(&mut self, release: u64, hold: Arc<HoldEvidence>, oldest_start: Nanos) {
-        while self.0.last().is_some_and(|(_, last)| last.during.len() <= hold.during.len()) {
-            self.0.pop();
+    #[inline(always)]
+    pub(crate) fn push(&mut self, release: u64, hold: HoldEvidence, oldest_start: Nanos) {
+        self.make_room(hold.during.len(), oldest_start);
+        self.holds.push((release, self.spare.share(hold)));
+    }
+
+    fn make_room(&mut self, length: Nanos, oldest_start: Nanos) {
+        while let Some((_, shorter)) = self.holds.pop_if(|(_, last)| last.during.len() <= length) {
+            self.spare.keep(shorter);
         }
-        if self.0.first().is_some_and(|(_, first)| first.during.end < oldest_start) {
-            self.0.retain(|(_, kept)| kept.during.end >= oldest_start);
+        while self.holds.first().is_some_and(|(_, first)| first.during.end < oldest_start) {
+            self.spare.keep(self.holds.remove(0).1);
         }
-        if self.0.len() >= limits::REMEMBERED_HOLDS {
-            self.0.pop();
+        if self.holds.len() >= limits::REMEMBERED_HOLDS {
+            self.holds.pop();
         }
-        self.0.push((release, hold));
     }
 
     /// The time in the queue of the holder that `asked` and was granted `at` these times.
     pub(crate) fn granted(&self, asked: Nanos, at: Nanos) -> Option<Arc<HoldEvidence>> {
-        let mut holds = self.0.iter().map(|(_, hold)| hold);
+        let mut holds = self.holds.iter().map(|(_, hold)| hold);
         holds.rfind(|hold| hold.during.end == at && hold.held == at - asked).cloned()
     }
 
     pub(crate) fn clear(&mut self) {
-        self.0.clear();
+        self.holds.clear();
+        self.spare.clear();
     }
 
+    #[inline]
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.holds.is_empty()
     }
 
     /// The hold that covers most of `window`, among those after `releases_before`.
@@ -51,6 +62,7 @@ impl EndedHolds {
 
     /// Adds the [longest](Self::longest) hold. With `for_later_waiters` it also adds the next best,
     /// for a wait above that began later.
+    #[inline]
     pub(crate) fn pick(
         &self,
         releases_before: u64,
@@ -79,9 +91,9 @@ impl EndedHolds {
         releases_before: u64,
         window: Interval,
     ) -> &[(u64, Arc<HoldEvidence>)] {
-        let (mut start, mut most) = (self.0.len(), -1);
+        let (mut start, mut most) = (self.holds.len(), -1);
         let during =
-            self.0.iter().enumerate().filter(|(_, (release, _))| *release > releases_before);
+            self.holds.iter().enumerate().filter(|(_, (release, _))| *release > releases_before);
         for (index, (_, hold)) in during {
             // They only get shorter, and a tie goes to the later.
             if hold.during.len() < most {
@@ -92,6 +104,6 @@ impl EndedHolds {
                 (start, most) = (index, covered);
             }
         }
-        &self.0[start..]
+        &self.holds[start..]
     }
 }

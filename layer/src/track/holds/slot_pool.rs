@@ -63,6 +63,11 @@ impl SlotCache {
     }
 
     #[inline(always)]
+    pub(crate) fn take_spare(&mut self) -> Option<&'static Slot> {
+        self.spare.take()
+    }
+
+    #[inline(always)]
     pub(crate) fn put(&mut self, slot: &'static Slot) {
         if let Some(other) = self.spare.replace(slot) {
             self.put_other(other);

@@ -3,9 +3,11 @@
 use std::ops::{Deref, DerefMut};
 
 use super::record::HoldRecord;
+use super::slot::Slot;
 use super::slot_pool::SlotCache;
 use crate::base::party::LocalParty;
 use crate::base::time::Nanos;
+use crate::track::timer::Timer;
 use crate::track::work::identity::Owner;
 use crate::track::work::running::Running;
 use crate::track::work::scope::{Origin, PackedScope, SpanIds};
@@ -43,6 +45,32 @@ impl Taker {
             asked: since,
             order,
         }
+    }
+
+    /// Records a hold by `task`, whose scope is worked out already. `None` if that needs a call.
+    #[inline(always)]
+    pub(crate) fn fill_spare_slot(
+        &mut self,
+        task: u64,
+        origin: Origin,
+        permits: u32,
+        movable: bool,
+        timer: &Timer,
+    ) -> Option<&'static Slot> {
+        let since = (!timer.is_simulated()).then(|| timer.coarse())?;
+        let slot = self.slots.take_spare()?;
+        let (scope, order, asked) = (self.running.known_scope(), self.order().max(since), since);
+        slot.write_packed(&HoldRecord {
+            task,
+            scope,
+            origin,
+            permits,
+            movable,
+            since,
+            asked,
+            order,
+        });
+        Some(slot)
     }
 
     /// As [`packed_record`](Self::packed_record), in the form that can be kept or changed.

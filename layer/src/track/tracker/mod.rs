@@ -28,8 +28,9 @@ use crate::track::label::Label;
 use crate::track::this_thread;
 use crate::track::waits::open::{OpenWait, Queue, State, Target};
 use crate::track::waits::queue::{Release, Shape};
-use crate::track::work::identity::Work;
+use crate::track::work::identity::{Work, current_task};
 use crate::track::work::scope::Origin;
+use crate::track::work::span_stack::{self, SpanStack};
 use claim::{Ask, Claim, recycle, saturated};
 use wait_guard::{Registered, WaitGuard};
 
@@ -96,8 +97,23 @@ impl Tracker {
         if Engine::any_exists() { self.hold_tracked(ask) } else { Claim(None) }
     }
 
+    /// A task that has taken something since it entered its span needs no call but this one.
     #[inline(never)]
     fn hold_tracked(&self, ask: Ask) -> Claim {
+        let fill = |task| {
+            this_thread::with_warm(|engine, running| {
+                running.fill_spare_slot(task, ask.origin(), ask.permits, ask.movable, &engine.timer)
+            })
+        };
+        let is_warm = span_stack::with(SpanStack::has_scope);
+        match is_warm.then(current_task).flatten().and_then(fill) {
+            Some(slot) => Claim(Some(self.list(slot))),
+            None => self.hold_afresh(ask),
+        }
+    }
+
+    #[inline(never)]
+    fn hold_afresh(&self, ask: Ask) -> Claim {
         Claim(this_thread::with_existing_engine(|engine, running| {
             let slot = take_slot(engine, running)?;
             slot.write_packed(&running.packed_record(
@@ -332,7 +348,7 @@ impl Tracker {
         let place = self.holders.iter().position(take).unwrap_or(INLINE_HOLDERS);
         slot.place.store(place as u8, Relaxed);
         if place == INLINE_HOLDERS || self.has_waiters() {
-            self.list_in_queue(slot);
+            return self.list_in_queue(slot);
         }
         slot
     }
@@ -346,8 +362,9 @@ impl Tracker {
     }
 
     #[inline(never)]
-    fn list_in_queue(&self, slot: &Slot) {
+    fn list_in_queue(&self, slot: &'static Slot) -> &'static Slot {
         self.queue().state.lock().add_holder(slot.lease());
+        slot
     }
 
     #[inline(always)]

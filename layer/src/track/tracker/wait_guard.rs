@@ -289,7 +289,7 @@ impl Registered {
         self.engine.waits.close(
             &self.wait,
             self.ticket,
-            remembered.map(|ended| Arc::new(here.bounded(ended))),
+            remembered.map(|ended| here.bounded(ended)),
             now,
         );
     }

@@ -6,7 +6,7 @@ use crossbeam_utils::CachePadded;
 use rustc_hash::FxHashMap;
 
 use super::calls::CallSlots;
-use super::ended::{EndedWaits, median};
+use super::ended::{EndedWaits, SpareWaits, median};
 use super::open::OpenWait;
 use super::ticket_line::TicketLine;
 use crate::base::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -35,6 +35,7 @@ struct Shard {
     next_ticket: u64,
     open: usize,
     remembered: usize,
+    spare: SpareWaits,
     /// Tasks with nothing to remember are swept out when there are this many in all.
     sweep_at: usize,
 }
@@ -85,7 +86,7 @@ impl WaitsByTask {
         &self,
         wait: &OpenWait,
         ticket: u64,
-        ended: Option<Arc<WaitEvidence>>,
+        ended: Option<WaitEvidence>,
         now: Nanos,
     ) {
         let mut shard = self.shard(wait.work.task).lock();
@@ -97,18 +98,20 @@ impl WaitsByTask {
                 self.borrowed.fetch_sub(1, Relaxed);
             }
         }
-        task.confirmed.retain(|(open, _)| !std::ptr::eq(&**open, wait));
+        if !task.confirmed.is_empty() {
+            task.confirmed.retain(|(open, _)| !std::ptr::eq(&**open, wait));
+        }
         let Some(ended) = ended else { return };
 
-        task.ended.push(wait.work.path.clone(), ended, now);
+        task.ended.push(&wait.work.path, shard.spare.share(ended), now);
         shard.remembered += 1;
         let mut forgotten = 0;
         if task.ended.len() > limits::HISTORY_PER_TASK {
-            forgotten = task.ended.forget(median(task.ended.worths(now)), now);
+            forgotten = task.ended.forget(median(task.ended.worths(now)), now, &mut shard.spare);
         } else if shard.remembered > limits::HISTORY / SHARDS {
             let threshold = median(shard.tasks.values().flat_map(|task| task.ended.worths(now)));
-            forgotten =
-                shard.tasks.values_mut().map(|task| task.ended.forget(threshold, now)).sum();
+            let forget = |task: &mut Task| task.ended.forget(threshold, now, &mut shard.spare);
+            forgotten = shard.tasks.values_mut().map(forget).sum();
         }
         shard.remembered -= forgotten;
         self.losses.add(DropCause::HistoryLimit, forgotten);

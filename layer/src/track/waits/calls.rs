@@ -57,9 +57,10 @@ impl CallSlots {
     }
 
     #[inline]
-    pub(crate) fn fill(&self, slot: CallSlot, call: OpenWait) {
+    pub(crate) fn fill(&self, slot: CallSlot, open: impl FnOnce() -> OpenWait) {
         if let Some(row) = self.rows().get(usize::from(slot.row)) {
-            *row.calls[usize::from(slot.column)].lock() = Some(Call::Unseen(call));
+            // A call is large, and this way it is written where it will stay.
+            row.calls[usize::from(slot.column)].lock().get_or_insert_with(|| Call::Unseen(open()));
         }
     }
 
@@ -75,11 +76,14 @@ impl CallSlots {
         self.rows().get(usize::from(slot.row))?.see(slot.column.into(), |_| true)
     }
 
-    /// Frees the slot, and gives its call.
+    /// Frees the slot, and gives its call if that is `wanted`.
     #[inline]
-    pub(crate) fn vacate(&self, slot: CallSlot) -> Option<Call> {
+    pub(crate) fn vacate(&self, slot: CallSlot, wanted: impl Fn(&Call) -> bool) -> Option<Call> {
         let (row, column) = (self.rows().get(usize::from(slot.row))?, usize::from(slot.column));
-        let call = row.calls[column].lock().take();
+        let mut place = row.calls[column].lock();
+        let call = place.take_if(|call| wanted(call));
+        *place = None;
+        drop(place);
         row.tasks[column].store(FREE, Release);
         call
     }

@@ -5,10 +5,15 @@
 
 use std::sync::Arc;
 
+use crate::base::limits;
 use crate::base::time::{Interval, Nanos};
+use crate::track::spare::Spare;
 use crate::track::work::identity::{Owner, Path};
 use crate::trail::Hidden;
 use crate::trail::evidence::{HoldEvidence, WaitEvidence};
+
+/// Waits are forgotten many at a time, and an allocator is slow to take back so many at once.
+pub(crate) type SpareWaits = Spare<WaitEvidence, { limits::HISTORY_PER_TASK }>;
 
 #[derive(Default)]
 pub(crate) struct EndedWaits(Vec<Entry>);
@@ -30,6 +35,7 @@ struct Forgotten {
 }
 
 impl Forgotten {
+    #[inline]
     fn join(run: &mut Option<Box<Self>>, next: Self) {
         let Some(run) = run else { return *run = Some(Box::new(next)) };
         let shared = run.path.iter().zip(&next.path).take_while(|(a, b)| a == b).count();
@@ -44,15 +50,19 @@ impl EndedWaits {
         self.0.len()
     }
 
-    pub(crate) fn push(&mut self, path: Path, wait: Arc<WaitEvidence>, now: Nanos) {
+    #[inline]
+    pub(crate) fn push(&mut self, path: &[u64], wait: Arc<WaitEvidence>, now: Nanos) {
         let noted = self.0.last().map_or(now, |last| last.noted.max(now));
-        self.0.push(Entry { path, wait, noted, just_before: None });
+        self.0.push(Entry { path: Path::from_slice(path), wait, noted, just_before: None });
     }
 
     /// Adds to `hold` the waits of `owner` that ended during it.
+    #[inline]
     pub(crate) fn fill(&self, owner: Owner, hold: &mut HoldEvidence) {
         let during = hold.during;
-        let first = self.0.partition_point(|entry| entry.noted <= during.start);
+        // From the end, as most holds are newer than all but the last.
+        let first =
+            self.0.iter().rposition(|entry| entry.noted <= during.start).map_or(0, |at| at + 1);
         for entry in &self.0[first..] {
             if entry.wait.during.end > during.start && owner.includes(&entry.path) {
                 hold.waits.push(Arc::clone(&entry.wait));
@@ -73,10 +83,10 @@ impl EndedWaits {
     }
 
     /// Forgets the waits that are worth no more than `threshold`, and says how many those were.
-    pub(crate) fn forget(&mut self, threshold: f32, now: Nanos) -> usize {
+    pub(crate) fn forget(&mut self, threshold: f32, now: Nanos, spare: &mut SpareWaits) -> usize {
         let before = self.0.len();
         let mut run = None;
-        self.0.retain_mut(|entry| {
+        let is_forgotten = |entry: &mut Entry| {
             if let Some(earlier) = entry.just_before.take() {
                 Forgotten::join(&mut run, *earlier);
             }
@@ -84,19 +94,13 @@ impl EndedWaits {
             if is_kept {
                 entry.just_before = run.take();
             } else {
-                let during = entry.wait.during;
-                Forgotten::join(
-                    &mut run,
-                    Forgotten {
-                        path: std::mem::take(&mut entry.path),
-                        during,
-                        total: during.len(),
-                    },
-                );
+                let (path, during) = (std::mem::take(&mut entry.path), entry.wait.during);
+                Forgotten::join(&mut run, Forgotten { path, during, total: during.len() });
             }
-            is_kept
-        });
-        self.0.shrink_to(2 * self.0.len());
+            !is_kept
+        };
+        self.0.extract_if(.., is_forgotten).for_each(|entry| spare.keep(entry.wait));
+        self.0.shrink_to(4 * self.0.len());
         before - self.0.len()
     }
 }

@@ -297,7 +297,7 @@ impl State {
         let holder = sender.map_or(own, |sender| sender.party);
         let mut hold = HoldEvidence { holder, during, held, ..HoldEvidence::default() };
         receiver.ledger.fill(owner, &mut hold);
-        self.ended.push(self.ended_count, Arc::new(hold), oldest_start);
+        self.ended.push(self.ended_count, hold, oldest_start);
         now
     }
 

@@ -209,6 +209,7 @@ impl<W: Waiter> Queue<W> {
         Some(wait)
     }
 
+    #[inline]
     pub(crate) fn leave(&self, state: &mut State<W>, place: &Place<W>) {
         state.waiters.leave(place.ticket);
         if place.permits > 1 {
@@ -269,10 +270,10 @@ impl<W: Waiter> Queue<W> {
         if release.permits > 1
             && let Some(queued) = state.barriers.granted(release.asked, release.since)
         {
-            let whole = Arc::new(hold.after(&queued));
+            let whole = hold.after(&queued);
             state.barriers.push(state.release_count, whole, oldest_start);
         }
-        state.ended.push(state.release_count, Arc::new(hold), oldest_start);
+        state.ended.push(state.release_count, hold, oldest_start);
         if release.permits as usize >= state.capacity || state.wide_waits_at_full() {
             state.barrier_floor = Some(now);
         }
@@ -405,7 +406,7 @@ impl<W: Waiter> State<W> {
                 queued: true,
                 ..HoldEvidence::default()
             };
-            self.barriers.push(self.release_count, Arc::new(barrier), oldest.start());
+            self.barriers.push(self.release_count, barrier, oldest.start());
         }
         self.barrier_floor = self.barrier_floor.max(Some(end));
     }
@@ -417,6 +418,6 @@ impl<W: Waiter> State<W> {
         self.logical_time = logical_time;
         self.releases = Releases { last: barrier.during.end, previous: self.releases.last };
         self.barrier_floor = Some(barrier.during.end);
-        self.barriers.push(self.release_count, Arc::new(barrier), oldest.start());
+        self.barriers.push(self.release_count, barrier, oldest.start());
     }
 }

@@ -200,6 +200,11 @@ impl Lane {
     }
 
     #[inline(always)]
+    pub(super) fn task(&self) -> u64 {
+        self.task.load(Relaxed)
+    }
+
+    #[inline(always)]
     pub(super) fn show(&self, depth: usize, id: u64, metadata: Option<SpanMetadata>) {
         if let Some(span) = self.spans.get(depth) {
             span.id.store(id, Release);

@@ -4,6 +4,7 @@ pub(crate) mod elsewhere;
 pub(crate) mod identity;
 pub(crate) mod lane;
 pub(crate) mod names;
+mod outermost;
 pub(crate) mod polls;
 pub(crate) mod running;
 pub(crate) mod scope;

@@ -16,6 +16,8 @@ pub(crate) struct Polls {
     /// A poll that never ends cannot be asked for its ids, so they are read as each span is entered.
     ids: Cell<SpanIds>,
     has_found_ids: Cell<bool>,
+    /// The task, depth and span whose ids were read last. A span is often entered twice in a row.
+    last_read: Cell<(u64, usize, u64)>,
 }
 
 impl Polls {
@@ -25,6 +27,7 @@ impl Polls {
             floor: Cell::new(0),
             ids: Cell::new(SpanIds(None)),
             has_found_ids: Cell::new(false),
+            last_read: Cell::new((0, 0, 0)),
         }
     }
 
@@ -44,6 +47,7 @@ impl Polls {
             lane.give_back();
         }
         self.lane.set(engine.and_then(Lane::take));
+        self.last_read.take();
         self.floor.set(floor);
     }
 
@@ -125,6 +129,10 @@ impl Polls {
 
     #[inline(never)]
     fn show_ids(&self, lane: &Lane, depth: usize, id: u64) {
+        let span = (lane.task(), depth, id);
+        if self.last_read.replace(span) == span {
+            return;
+        }
         let context = self.ids.get().read();
         self.has_found_ids.set(self.has_found_ids.get() || context.is_some());
         lane.show_context(depth, id, context);

@@ -77,6 +77,12 @@ impl Running {
         &self.scope
     }
 
+    /// Right only while [`SpanStack::has_scope`].
+    #[inline(always)]
+    pub(crate) fn known_scope(&self) -> &PackedScope {
+        &self.scope
+    }
+
     #[inline(never)]
     fn work_out_scope(&mut self, ids: SpanIds) {
         let mut spans = [0; SPANS];

@@ -5,8 +5,9 @@
 
 use std::cell::Cell;
 
+use super::outermost::Outermost;
 use super::polls::Polls;
-use super::scope::SpanMetadata;
+use super::scope::{SPANS, Scope, SpanIds, SpanMetadata};
 use crate::base::{limits, thread_local};
 
 const NEW_SPANS: usize = 32;
@@ -30,8 +31,7 @@ pub(crate) struct SpanStack {
     has_scope: Cell<bool>,
     /// The Layer in effect on this thread; zero if none is.
     engine: Cell<usize>,
-    /// Somebody wants to know of the outermost span as it is entered and left.
-    pub(crate) is_observed: Cell<bool>,
+    pub(crate) outermost: Outermost,
     pub(crate) polls: Polls,
     /// That Layer's latest plain spans from this thread, which spares a lookup in the registry. It
     /// gives out an id again only on the thread that first had it, so no entry goes stale.
@@ -55,14 +55,15 @@ impl SpanStack {
             len: Cell::new(0),
             has_scope: Cell::new(false),
             engine: Cell::new(0),
-            is_observed: Cell::new(false),
+            outermost: Outermost::new(),
             polls: Polls::new(),
             new_spans: [const { Cell::new((0, None)) }; NEW_SPANS],
         }
     }
 
-    pub(crate) fn set_engine(&self, engine: usize) {
+    pub(crate) fn set_engine(&self, engine: usize, ids: SpanIds) {
         self.engine.set(engine);
+        self.outermost.ids.set(ids);
         self.new_spans.iter().for_each(|entry| entry.set((0, None)));
         self.forget_scope();
     }
@@ -124,7 +125,6 @@ impl SpanStack {
         let len = self.len.get();
         let is_usual = frame.engine == self.engine.get()
             && len < self.frames.len()
-            && !(self.is_observed.get() && len == 0)
             && self.polls.try_enter(len, frame.id, frame.metadata);
         if is_usual {
             self.put(len, frame);
@@ -137,11 +137,13 @@ impl SpanStack {
     pub(crate) fn try_pop(&self, engine: usize, id: u64) -> bool {
         let rest = self.len.get().wrapping_sub(1);
         let is_usual = self.innermost().is_some_and(|last| last.id == id && last.engine == engine)
-            && !(self.is_observed.get() && rest == 0)
             && self.polls.try_leave(rest);
         if is_usual {
             self.len.set(rest);
             self.forget_scope();
+            if rest == 0 {
+                self.outermost.note(id);
+            }
         }
         is_usual
     }
@@ -160,12 +162,38 @@ impl SpanStack {
     pub(crate) fn pop(&self, engine: usize, id: u64) -> bool {
         self.forget_scope();
         let index = self.frames().rposition(|frame| frame.id == id && frame.engine == engine);
-        index.map(|index| self.remove(index)).is_some()
+        let Some(index) = index else { return false };
+        self.remove(index);
+        if self.len.get() == 0 {
+            self.outermost.note(id);
+        }
+        true
     }
 
     #[inline(always)]
     pub(crate) fn innermost(&self) -> Option<Frame> {
         self.frames.get(self.len.get().wrapping_sub(1)).map(Cell::get)
+    }
+
+    /// Outside all spans, begins to observe the outermost. `false` inside one, or if somebody else
+    /// observes already.
+    #[inline]
+    pub(crate) fn observe_outermost(&self) -> bool {
+        let begins = self.len.get() == 0 && !self.outermost.is_observed.replace(true);
+        if begins {
+            self.frames[0].set(Frame { id: 0, metadata: None, engine: 0 });
+        }
+        begins
+    }
+
+    /// The last outermost span since then. It stays in its place when it is left.
+    #[inline]
+    pub(crate) fn last_outermost(&self) -> Option<Scope> {
+        let Frame { id, metadata, .. } = self.frames[0].get();
+        let mut spans = [0; SPANS];
+        spans[0] = id;
+        let context = self.outermost.context.get().filter(|_| self.outermost.span.get() == id);
+        metadata.map(|_| Scope { spans, metadata, context, runtime: self.polls.runtime() })
     }
 
     #[inline(always)]
@@ -178,6 +206,9 @@ impl SpanStack {
         self.frames[index].set(frame);
         self.len.set(index + 1);
         self.forget_scope();
+        if index == 0 {
+            self.outermost.note(frame.id);
+        }
     }
 
     fn remove(&self, index: usize) {
