@@ -30,7 +30,8 @@
 //! | to | use |
 //! |---|---|
 //! | export chains as spans | the `waitchain-otlp` crate, in place of [`Builder::build`] |
-//! | follow locks, channels and tasks | [`sync`] and [`spawn`] |
+//! | follow locks, channels and tasks | [`sync`] and [`task`] |
+//! | follow locks that block their thread | [`blocking`], or the `parking_lot` module |
 //! | follow a resource that we do not wrap | [`Resource`], or a span with the field `waitchain.wait` or `waitchain.hold` |
 //! | follow HTTP and gRPC calls | the `tower` module |
 //! | follow any other transport | [`Wait`] and [`Hold`] |
@@ -45,7 +46,14 @@
 //! | `tower` | middleware for HTTP and gRPC |
 //! | `reqwest` | that, and a way to send reqwest's requests through it |
 //! | `stream` | `Stream` for [`sync::mpsc::Receiver`] |
+//! | `parking_lot` | parking_lot's locks, tracked |
 //! | `json` | a [`Snapshot`] as JSON |
+
+// First, for its macros. `blocking` uses some, and `parking_lot` uses those of both.
+#[macro_use]
+pub mod sync;
+#[macro_use]
+pub mod blocking;
 
 mod base;
 mod chain;
@@ -53,10 +61,12 @@ pub mod clock;
 mod instrument;
 #[cfg(test)]
 mod interleavings;
+#[cfg(feature = "parking_lot")]
+pub mod parking_lot;
 mod report;
 mod setup;
 mod stamp;
-pub mod sync;
+pub mod task;
 #[cfg(feature = "tower")]
 pub mod tower;
 mod track;

@@ -33,14 +33,13 @@ where
     F: Future + Send + 'static,
     F::Output: Send + 'static,
 {
-    let (relay, ask) = (Relay::new(), Some(Ask::here(1)));
-    let running =
-        relay.0.clone().map(|resource| Running { resource, ask, claim: Claim::default() });
-    JoinHandle { wait: RelayWait::new(relay), inner: tokio::spawn(Task { future, running }) }
+    let relay = Relay::new();
+    let inner = tokio::spawn(Task::new(future, &relay));
+    JoinHandle::new(relay, inner)
 }
 
 pin_project! {
-    struct Task<F> {
+    pub(crate) struct Task<F> {
         // First, so that the waits of an aborted task end before its hold does.
         #[pin]
         future: F,
@@ -54,6 +53,17 @@ struct Running {
     /// Until the first poll.
     ask: Option<Ask>,
     claim: Claim,
+}
+
+impl<F> Task<F> {
+    /// `future`, holding `relay` from its first poll to its end.
+    #[track_caller]
+    pub(crate) fn new(future: F, relay: &Relay) -> Self {
+        let ask = Some(Ask::here(1));
+        let running =
+            relay.0.clone().map(|resource| Running { resource, ask, claim: Claim::default() });
+        Self { future, running }
+    }
 }
 
 impl<F: Future> Future for Task<F> {
@@ -86,6 +96,11 @@ pub struct JoinHandle<T> {
 }
 
 impl<T> JoinHandle<T> {
+    #[track_caller]
+    pub(crate) fn new(relay: Relay, inner: tokio::task::JoinHandle<T>) -> Self {
+        Self { wait: RelayWait::new(relay), inner }
+    }
+
     /// Names the task in chains, in place of where it was spawned.
     #[must_use]
     pub fn named(self, name: &'static str) -> Self {

@@ -191,7 +191,10 @@ impl<'a> Stuck<'a> {
 
     fn free_cycles_in_one_task(&mut self) {
         let is_in_one_task = |cycle: &Vec<usize>| {
-            self.waits(cycle).windows(2).all(|pair| pair[0].work.task == pair[1].work.task)
+            let waits = self.waits(cycle);
+            // Another branch of a task may go on, but not while its thread is blocked.
+            waits.windows(2).all(|pair| pair[0].work.task == pair[1].work.task)
+                && !waits.iter().any(|wait| wait.is_blocking())
         };
         self.let_move(self.cycles().filter(is_in_one_task).flatten().collect());
     }

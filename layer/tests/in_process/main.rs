@@ -2,6 +2,7 @@
 
 mod actors;
 mod aged;
+mod blocking;
 mod channels;
 mod cycles;
 mod cycles_among_waits;
@@ -15,5 +16,7 @@ mod permits;
 mod reporting;
 mod resources;
 mod span_fields;
+mod tasks;
+mod threads;
 mod wide_requests;
 mod work;

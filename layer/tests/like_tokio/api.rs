@@ -8,22 +8,7 @@ use std::sync::Arc;
 
 use super::spawn;
 use super::sync::*;
-
-/// An inherent method wins over a trait's, where its bound holds.
-struct Probe<T: ?Sized>(PhantomData<T>);
-
-macro_rules! probe {
-    ($($method:ident: $bound:path),+) => {
-        trait Lacks {
-            $(fn $method(&self) -> bool { false })+
-        }
-        impl<T: ?Sized> Lacks for Probe<T> {}
-        $(impl<T: ?Sized + $bound> Probe<T> {
-            fn $method(&self) -> bool { true }
-        })+
-    };
-}
-probe!(is_send: Send, is_sync: Sync, is_unpin: Unpin);
+use crate::probe::{Lacks, Probe};
 
 fn probe_of<T>(_: &T) -> Probe<T> {
     Probe(PhantomData)

@@ -1,6 +1,7 @@
 //! `waitchain::sync` and `tokio::sync`, given the same source and the same operations.
 
 mod operations;
+mod probe;
 
 /// The same files, compiled once against each.
 macro_rules! side {

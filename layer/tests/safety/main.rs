@@ -1,6 +1,7 @@
 //! The Layer must never harm its host: real threads, real time, and hosts that misbehave.
 
 mod alone;
+mod blocking;
 mod filters;
 mod limits;
 mod memory;

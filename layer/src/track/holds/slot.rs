@@ -24,6 +24,8 @@ pub(crate) struct Slot {
     lease: AtomicU64,
     /// Where the resource lists it; see `Tracker::holders`.
     pub(crate) place: AtomicU8,
+    /// For a blocking lock, the thread that the guard cannot leave.
+    pub(crate) thread: AtomicU64,
     /// Odd during a write.
     version: AtomicU64,
     task: AtomicU64,

@@ -1,6 +1,7 @@
 //! The one mechanism under every lock, channel and task wrapper.
 
 pub(crate) mod acquire;
+pub(crate) mod blocking;
 mod capacity;
 pub(crate) mod channel;
 pub(crate) mod claim;
@@ -67,9 +68,13 @@ impl Tracker {
 
     /// A pool or lock that we do not wrap, of unknown capacity.
     pub(crate) fn foreign(name: Name) -> Self {
-        let mut resource = Self::new(Shape::Foreign, 0);
+        Self::uncounted(name, Shape::Foreign)
+    }
+
+    pub(crate) fn uncounted(name: Name, shape: Shape) -> Self {
+        let mut resource = Self::new(shape, 0);
         resource.began_empty = false;
-        let _ = resource.queue.set(Arc::new(Queue::new(name, Shape::Foreign, false)));
+        let _ = resource.queue.set(Arc::new(Queue::new(name, shape, false)));
         resource
     }
 
@@ -97,16 +102,9 @@ impl Tracker {
         if Engine::any_exists() { self.hold_tracked(ask) } else { Claim(None) }
     }
 
-    /// A task that has taken something since it entered its span needs no call but this one.
     #[inline(never)]
     fn hold_tracked(&self, ask: Ask) -> Claim {
-        let fill = |task| {
-            this_thread::with_warm(|engine, running| {
-                running.fill_spare_slot(task, ask.origin(), ask.permits, ask.movable, &engine.timer)
-            })
-        };
-        let is_warm = span_stack::with(SpanStack::has_scope);
-        match is_warm.then(current_task).flatten().and_then(fill) {
+        match fill_warm_slot(ask) {
             Some(slot) => Claim(Some(self.list(slot))),
             None => self.hold_afresh(ask),
         }
@@ -114,17 +112,7 @@ impl Tracker {
 
     #[inline(never)]
     fn hold_afresh(&self, ask: Ask) -> Claim {
-        Claim(this_thread::with_existing_engine(|engine, running| {
-            let slot = take_slot(engine, running)?;
-            slot.write_packed(&running.packed_record(
-                engine.span_ids,
-                ask.origin(),
-                ask.permits,
-                ask.movable,
-                engine.timer.coarse(),
-            ));
-            Some(self.list(slot))
-        }))
+        Claim(fill_slot_afresh(ask).map(|slot| self.list(slot)))
     }
 
     /// Notes that the running work has to wait. Dropping the result cancels the wait.
@@ -178,15 +166,8 @@ impl Tracker {
     ) -> WaitGuard {
         let first_waiter = |state: &mut State| {
             state.capacity = self.capacity() as usize;
-            for place in &self.holders {
-                let number = place.load(SeqCst);
-                // Read again, as the slot may have gone to another resource in between.
-                if let Some(lease) = slot_pool::numbered(number)
-                    .map(Slot::lease)
-                    .filter(|_| place.load(SeqCst) == number)
-                {
-                    state.add_holder(lease);
-                }
+            for lease in self.holders.iter().filter_map(inline_holder) {
+                state.add_holder(lease);
             }
         };
         let wait =
@@ -397,6 +378,37 @@ impl Drop for Tracker {
                 .for_each(recycle);
         }
     }
+}
+
+/// Records a hold with no call, for a task that has taken something since it entered its span.
+#[inline(always)]
+fn fill_warm_slot(ask: Ask) -> Option<&'static Slot> {
+    let task = span_stack::with(SpanStack::has_scope).then(current_task).flatten()?;
+    this_thread::with_warm(|engine, running| {
+        running.fill_spare_slot(task, ask.origin(), ask.permits, ask.movable, &engine.timer)
+    })
+}
+
+#[inline(never)]
+fn fill_slot_afresh(ask: Ask) -> Option<&'static Slot> {
+    this_thread::with_existing_engine(|engine, running| {
+        let slot = take_slot(engine, running)?;
+        let (ids, since) = (engine.span_ids, engine.timer.coarse());
+        slot.write_packed(&running.packed_record(
+            ids,
+            ask.origin(),
+            ask.permits,
+            ask.movable,
+            since,
+        ));
+        Some(slot)
+    })
+}
+
+fn inline_holder(place: &AtomicU32) -> Option<Lease> {
+    let number = place.load(SeqCst);
+    // Read again, as the slot may have gone to another resource in between.
+    slot_pool::numbered(number).map(Slot::lease).filter(|_| place.load(SeqCst) == number)
 }
 
 #[inline(always)]

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use crossbeam_utils::CachePadded;
 use rustc_hash::FxHashMap;
 
+use super::by_thread::WaitsByThread;
 use super::calls::CallSlots;
 use super::ended::{EndedWaits, SpareWaits, median};
 use super::open::OpenWait;
@@ -24,6 +25,8 @@ pub(crate) struct WaitsByTask {
     shards: [CachePadded<Mutex<Shard>>; SHARDS],
     /// Open calls are here instead, as far as there is room.
     pub(crate) calls: CallSlots,
+    /// Waits that block their thread are here too.
+    pub(crate) blocked: WaitsByThread,
     /// Waits beyond their shards' shares. Counting only those keeps it off the usual path.
     borrowed: AtomicUsize,
     losses: Arc<Losses>,
@@ -53,6 +56,7 @@ impl WaitsByTask {
         Self {
             shards: Default::default(),
             calls: CallSlots::default(),
+            blocked: WaitsByThread::default(),
             borrowed: AtomicUsize::new(0),
             losses,
         }
@@ -141,7 +145,9 @@ impl WaitsByTask {
 
     /// The open waits of `owner`, among the newest of its task.
     pub(crate) fn open_waits_of(&self, owner: Owner) -> Vec<Arc<OpenWait>> {
-        let is_wanted = |wait: &OpenWait| !wait.has_ended() && owner.includes(&wait.work.path);
+        let is_wanted = |wait: &OpenWait| {
+            !wait.has_ended() && (wait.is_blocking() || owner.includes(&wait.work.path))
+        };
         // The slots come first, as a call moves from there to here.
         let mut waits: Vec<_> = self.calls.of_task(owner.task, is_wanted).collect();
         let has_calls = !waits.is_empty();

@@ -1,6 +1,7 @@
 //! Who waits for what.
 
 pub(crate) mod by_task;
+pub(crate) mod by_thread;
 pub(crate) mod calls;
 pub(crate) mod ended;
 pub(crate) mod mailbox;

@@ -81,6 +81,8 @@ impl OpenWait {
         order: Nanos,
         target: Target,
     ) -> Self {
+        let is_blocking =
+            matches!(&target, Target::Local(place) if place.queue.shape.is_blocking());
         Self {
             work,
             party,
@@ -88,7 +90,7 @@ impl OpenWait {
             order,
             target,
             has_ended: AtomicBool::new(false),
-            marks: AtomicU8::new(0),
+            marks: AtomicU8::new(if is_blocking { Mark::Blocking as u8 } else { 0 }),
             stall: OnceLock::new(),
             far_end: OnceLock::new(),
         }
@@ -119,6 +121,11 @@ impl OpenWait {
             Target::Local(place) => Some(place),
             _ => None,
         }
+    }
+
+    /// Whether it keeps its thread, and so all of its task, from doing anything else.
+    pub(crate) fn is_blocking(&self) -> bool {
+        self.is(Mark::Blocking)
     }
 
     pub(crate) fn leave_queue(&self) {

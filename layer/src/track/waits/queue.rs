@@ -30,6 +30,12 @@ pub(crate) enum Shape {
     Permits,
     /// A pool or lock that we do not wrap. Nothing is known of the order in which it lets waiters in.
     Foreign,
+    /// This and the next block their waiter's thread, and let a newcomer in before those who wait.
+    BlockingMutex,
+    /// A reader, whose hold has one permit, is in nobody's way unless a writer waits.
+    BlockingRwLock,
+    /// A runtime's blocking threads. Jobs that we do not see may have some of them.
+    Threads,
     /// A bounded channel: its receiver holds it for good, and each receive is a hand-off.
     Channel,
     /// A oneshot or a task's result.
@@ -37,6 +43,10 @@ pub(crate) enum Shape {
 }
 
 impl Shape {
+    pub(crate) fn is_blocking(self) -> bool {
+        matches!(self, Self::BlockingMutex | Self::BlockingRwLock)
+    }
+
     pub(crate) fn kind(self) -> Kind {
         if self == Self::Relay { Kind::Relay } else { Kind::Held }
     }
@@ -170,7 +180,10 @@ impl<W: Waiter> Queue<W> {
 
     /// Whether it has one holder at a time.
     pub(crate) fn is_single(&self) -> bool {
-        !matches!(self.shape, Shape::Permits | Shape::Foreign)
+        !matches!(
+            self.shape,
+            Shape::Permits | Shape::Foreign | Shape::BlockingRwLock | Shape::Threads
+        )
     }
 
     /// Queues the wait that `open` makes of its place. `None` if another Layer's waiters are here.
@@ -235,6 +248,12 @@ impl<W: Waiter> Queue<W> {
         let mut state = self.state.lock();
         let state = &mut *state;
         let (Some(ledger), Some(oldest)) = (&state.ledger, state.waiters.first()) else { return };
+        let mut in_the_way = LONG_AGO;
+        if self.shape == Shape::BlockingRwLock && release.as_ref().is_some_and(|it| it.permits == 1)
+        {
+            let Some(writer) = state.wide_waiters.first() else { return };
+            in_the_way = writer.start();
+        }
         let (now, logical_time) = ledger.mark_hand_off();
         let oldest_start =
             state.backdated.map_or(oldest.start(), |start| start.min(oldest.start()));
@@ -253,7 +272,7 @@ impl<W: Waiter> Queue<W> {
             release.since = if task == release.owner.task { since } else { previous };
             state.receiver = Some((release.owner.task, release.since));
         }
-        let during = Interval::new(release.since.max(oldest_start), now);
+        let during = Interval::new(release.since.max(oldest_start).max(in_the_way), now);
         let held =
             if release.since == LONG_AGO { during.len() } else { (now - release.since).max(0) };
         let mut hold = HoldEvidence {
@@ -274,7 +293,9 @@ impl<W: Waiter> Queue<W> {
             state.barriers.push(state.release_count, whole, oldest_start);
         }
         state.ended.push(state.release_count, hold, oldest_start);
-        if release.permits as usize >= state.capacity || state.wide_waits_at_full() {
+        if !self.shape.is_blocking()
+            && (release.permits as usize >= state.capacity || state.wide_waits_at_full())
+        {
             state.barrier_floor = Some(now);
         }
     }
@@ -394,6 +415,9 @@ impl<W: Waiter> State<W> {
 
     /// Records that the wide `wait` is granted, and so keeps nobody out from the queue any longer.
     pub(crate) fn barrier_granted(&mut self, wait: &W, holder: LocalParty, ended: WaitEvidence) {
+        if wait.place().is_some_and(|place| place.queue.shape.is_blocking()) {
+            return;
+        }
         let (Some(oldest), end) = (self.waiters.first(), ended.during.end) else { return };
         let during = Interval::new(wait.start().max(self.barrier_floor.unwrap_or(LONG_AGO)), end);
         if during.len() > 0 {

@@ -3,10 +3,13 @@
 use std::cell::OnceCell;
 use std::sync::Arc;
 
+use crate::base::atomic::Ordering::Relaxed;
 use crate::base::party::LocalParty;
 use crate::base::time::{LONG_AGO, Nanos};
 use crate::track::engine::Engine;
 use crate::track::holds::record::HoldRecord;
+use crate::track::holds::slot::Lease;
+use crate::track::holds::slot_pool;
 use crate::track::waits::mailbox::Stage;
 use crate::track::waits::open::{OpenWait, Queue, Target};
 use crate::track::waits::queue::Shape;
@@ -20,6 +23,8 @@ pub(crate) struct LiveHolder {
     pub(super) asked: Nanos,
     pub(super) order: Nanos,
     source: Source,
+    /// To tell whether the hold has ended since it was read.
+    lease: Option<Lease>,
     /// The address of the resource's queue.
     queue: usize,
     work: OnceCell<HolderWork>,
@@ -27,6 +32,10 @@ pub(crate) struct LiveHolder {
 
 enum Source {
     Guard(HoldRecord),
+    /// A guard that cannot leave the thread of this number.
+    OnThread(HoldRecord, u64),
+    /// A job on a blocking thread. Jobs that we do not see may have the others, and end.
+    Job(HoldRecord),
     /// Permits that were forgotten, and may yet be added again.
     Loan(HoldRecord),
     /// A channel's receiver as an actor, with the sender of the message in hand.
@@ -49,7 +58,29 @@ impl LiveHolder {
     pub(crate) fn new(record: HoldRecord) -> Self {
         let HoldRecord { permits, movable, since, asked, order, .. } = record;
         let source = Source::Guard(record);
-        Self { permits, movable, since, asked, order, source, queue: 0, work: OnceCell::new() }
+        Self {
+            permits,
+            movable,
+            since,
+            asked,
+            order,
+            source,
+            lease: None,
+            queue: 0,
+            work: OnceCell::new(),
+        }
+    }
+
+    /// `None` if the hold has ended.
+    pub(super) fn of_lease(queue: &Queue, lease: Lease) -> Option<Self> {
+        let thread = slot_pool::numbered(lease.slot)?.thread.load(Relaxed);
+        let record = lease.holder()?;
+        let source = match queue.shape {
+            shape if shape.is_blocking() && !record.movable => Source::OnThread(record, thread),
+            Shape::Threads => Source::Job(record),
+            _ => Source::Guard(record),
+        };
+        Some(Self { source, lease: Some(lease), ..Self::of_guard(queue, record) })
     }
 
     pub(super) fn of_guard(queue: &Queue, record: HoldRecord) -> Self {
@@ -59,9 +90,11 @@ impl LiveHolder {
     /// The tag of the runtime that it runs on, if that was recorded; zero for none.
     pub(super) fn runtime(&self) -> Option<u8> {
         match &self.source {
-            Source::Guard(record) | Source::Loan(record) | Source::Turn(record, _) => {
-                Some(record.scope.runtime)
-            }
+            Source::Guard(record)
+            | Source::OnThread(record, _)
+            | Source::Job(record)
+            | Source::Loan(record)
+            | Source::Turn(record, _) => Some(record.scope.runtime),
             Source::Grant(wait) => (!is_task(wait.work.task)).then_some(0),
         }
     }
@@ -77,7 +110,7 @@ impl LiveHolder {
             Source::Turn(record, sender),
             OnceCell::new(),
         );
-        Self { permits, movable, since, asked: since, order, source, queue: 0, work }
+        Self { permits, movable, since, asked: since, order, source, lease: None, queue: 0, work }
     }
 
     pub(super) fn of_grant(wait: Arc<OpenWait>, permits: u32, since: Nanos) -> Self {
@@ -89,6 +122,7 @@ impl LiveHolder {
             asked,
             order,
             source: Source::Grant(wait),
+            lease: None,
             queue: 0,
             work,
         }
@@ -104,12 +138,15 @@ impl LiveHolder {
 
     /// Whether it surely cannot let go before its waits end.
     pub(crate) fn is_certain(&self) -> bool {
-        !self.movable && matches!(self.source, Source::Guard(_))
+        !self.movable && matches!(self.source, Source::Guard(_) | Source::OnThread(..))
     }
 
     pub(super) fn work(&self, engine: &Engine) -> &HolderWork {
         self.work.get_or_init(|| match &self.source {
-            Source::Guard(record) | Source::Loan(record) => self.work_of_taker(engine, record),
+            Source::Guard(record)
+            | Source::OnThread(record, _)
+            | Source::Job(record)
+            | Source::Loan(record) => self.work_of_taker(engine, record),
             Source::Turn(record, sender) => {
                 let actor = self.work_of_taker(engine, record);
                 HolderWork { party: sender.unwrap_or(actor.party), ..actor }
@@ -123,6 +160,11 @@ impl LiveHolder {
         let is_gone =
             matches!(self.source, Source::Loan(_)) && owner.span == 0 && record.scope.spans[0] != 0;
         let mut waits = engine.waits.open_waits_of(owner);
+        if let Source::OnThread(_, thread) = self.source {
+            waits.extend(
+                engine.waits.blocked.of(thread).filter(|wait| wait.work.task != owner.task),
+            );
+        }
         // An accept loop is back at the line where it took the guard only once it has passed it on.
         // A helper that takes one more at that line does so in another span.
         let taker = record.party();
@@ -131,7 +173,9 @@ impl LiveHolder {
                 && wait.place().is_some_and(|place| Arc::as_ptr(&place.queue).addr() == self.queue)
         };
         let is_passed_on = self.movable && waits.iter().any(asks_again);
-        if is_passed_on || is_gone {
+        // If it has let go meanwhile, its span may have closed too, and those waits are the caller's.
+        let has_ended = self.lease.is_some_and(|lease| !lease.is_current());
+        if is_passed_on || is_gone || has_ended {
             waits.clear();
         }
         let standing = if is_passed_on { Standing::PassedOn(1) } else { Standing::Holds };

@@ -77,11 +77,11 @@ impl View {
 
         leases.sort_unstable();
         leases.dedup();
-        let records = leases
-            .into_iter()
-            .filter_map(|lease| lease.holder())
-            .filter(|record| record.permits > 0);
-        view.holders = records.map(|record| LiveHolder::of_guard(queue, record)).collect();
+        let records = leases.into_iter().filter_map(|lease| LiveHolder::of_lease(queue, lease));
+        // A blocking lock's readers are in the way only of a writer, and of those whom it keeps out.
+        let bystander =
+            u32::from(queue.shape == Shape::BlockingRwLock && view.first_wide.is_none());
+        view.holders = records.filter(|holder| holder.permits > bystander).collect();
         let held = view
             .holders
             .iter()

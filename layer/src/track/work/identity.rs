@@ -30,6 +30,11 @@ impl Owner {
 
 #[inline]
 pub(crate) fn current_task() -> Option<u64> {
+    tokio::task::try_id().map(task_number)
+}
+
+#[inline]
+pub(crate) fn task_number(task: tokio::task::Id) -> u64 {
     // tokio shows an id's number to nothing but a hasher.
     struct Number(u64);
 
@@ -50,8 +55,8 @@ pub(crate) fn current_task() -> Option<u64> {
     }
 
     let mut number = Number(0);
-    tokio::task::try_id()?.hash(&mut number);
-    Some(number.finish())
+    task.hash(&mut number);
+    number.finish()
 }
 
 /// The first of the ids that stand for threads, which lie above any task's.

@@ -13,11 +13,13 @@ pub(crate) struct Running {
     /// Moves on with each wait begun here, and never lags the last precise time read here.
     order: Nanos,
     thread: u64,
+    /// A blocking job's task, and the work that it is named after while it is in no span.
+    pub(crate) stand_in: Option<(u64, Scope)>,
 }
 
 impl Running {
     pub(crate) const fn new() -> Self {
-        Self { scope: PackedScope::EMPTY, order: 0, thread: 0 }
+        Self { scope: PackedScope::EMPTY, order: 0, thread: 0, stand_in: None }
     }
 
     #[inline]
@@ -95,7 +97,13 @@ impl Running {
         // Outside spans and tasks the thread may be ending, and another crate's thread-locals gone.
         let context =
             (innermost.is_some() || current_task().is_some()).then(|| ids.read()).flatten();
-        let metadata = innermost.and_then(|frame| frame.metadata);
+        let (metadata, context) = match (innermost.and_then(|frame| frame.metadata), &self.stand_in)
+        {
+            (None, Some((job, spawner))) if current_task() == Some(*job) => {
+                (spawner.metadata, context.or(spawner.context))
+            }
+            (metadata, _) => (metadata, context),
+        };
         let serial = next_serial(self.scope.serial);
         let runtime = span_stack::with(|stack| stack.polls.runtime());
         self.scope = PackedScope::new(&Scope { spans, metadata, context, runtime });

@@ -1,0 +1,94 @@
+//! What std's locks and parking_lot's have alike.
+
+/// A lock round `$raw`, with everything but its ways to lock.
+macro_rules! blocking_lock {
+    ($(#[$doc:meta])+ $name:ident of $raw:ident: $shape:ident, $permits:expr) => {
+        $(#[$doc])+
+        pub struct $name<T: ?Sized> {
+            resource: $crate::track::tracker::Tracker,
+            inner: $raw::$name<T>,
+        }
+
+        impl<T> $name<T> {
+            /// An unlocked lock.
+            #[inline]
+            #[track_caller]
+            pub const fn new(value: T) -> Self {
+                let shape = $crate::track::waits::queue::Shape::$shape;
+                Self {
+                    resource: $crate::track::tracker::Tracker::new(shape, $permits as usize),
+                    inner: $raw::$name::new(value),
+                }
+            }
+
+            labels!(resource);
+        }
+
+        impl<T> From<T> for $name<T> {
+            #[track_caller]
+            fn from(value: T) -> Self {
+                Self::new(value)
+            }
+        }
+
+        impl<T: Default> Default for $name<T> {
+            #[track_caller]
+            fn default() -> Self {
+                Self::new(T::default())
+            }
+        }
+
+        impl<T: ?Sized + std::fmt::Debug> std::fmt::Debug for $name<T> {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                self.inner.fmt(f)
+            }
+        }
+    };
+}
+
+/// A guard round `$raw`'s of the same name. One that has a `lock` can give it back.
+macro_rules! blocking_guard {
+    ($name:ident of $raw:ident $(, lock: $lock:ident)?) => {
+        #[doc = concat!("As [the wrapped lock's guard](", stringify!($raw), "::", stringify!($name), ").")]
+        #[clippy::has_significant_drop]
+        #[must_use = "if unused the lock will immediately unlock"]
+        pub struct $name<'a, T: ?Sized + 'a> {
+            // First, so that the hand-off is recorded before the next holder runs.
+            #[allow(dead_code, reason = "some guards only drop it")]
+            pub(super) held: $crate::track::tracker::blocking::Locked<'a>,
+            pub(super) inner: $raw::$name<'a, T>,
+            $(pub(super) lock: &'a $lock<T>,)?
+        }
+
+        impl<T: ?Sized> std::ops::Deref for $name<'_, T> {
+            type Target = T;
+
+            #[inline]
+            fn deref(&self) -> &T {
+                &self.inner
+            }
+        }
+
+        impl<T: ?Sized + std::fmt::Debug> std::fmt::Debug for $name<'_, T> {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                std::fmt::Debug::fmt(&self.inner, f)
+            }
+        }
+
+        impl<T: ?Sized + std::fmt::Display> std::fmt::Display for $name<'_, T> {
+            fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                std::fmt::Display::fmt(&self.inner, f)
+            }
+        }
+    };
+    (mut $name:ident $($rest:tt)+) => {
+        blocking_guard!($name $($rest)+);
+
+        impl<T: ?Sized> std::ops::DerefMut for $name<'_, T> {
+            #[inline]
+            fn deref_mut(&mut self) -> &mut T {
+                &mut self.inner
+            }
+        }
+    };
+}

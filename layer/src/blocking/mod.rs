@@ -1,0 +1,28 @@
+//! std's locks, with every wait and hold tracked.
+//!
+//! Replace `std::sync` by `waitchain::blocking`. [`Mutex`], [`RwLock`] and [`Condvar`] wrap std's
+//! own, so poisoning, fairness and `Send`/`Sync` are std's, and std's documentation applies. The
+//! rest is re-exported untracked. As in [`sync`](crate::sync), `named` and `muted` are added.
+//!
+//! ```
+//! use waitchain::blocking::{Arc, Mutex};
+//!
+//! static CART: Mutex<Vec<u32>> = Mutex::new(Vec::new()).named("cart");
+//!
+//! let item = Arc::new(7);
+//! CART.lock().unwrap().push(*item);
+//! ```
+//!
+//! They can be used in a subscriber, a sink, a panic hook and a thread-local's destructor. They
+//! allocate, so a global allocator must not use them.
+
+#[macro_use]
+mod macros;
+mod condvar;
+mod locks;
+
+#[doc(no_inline)]
+pub use std::sync::*;
+
+pub use condvar::Condvar;
+pub use locks::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};

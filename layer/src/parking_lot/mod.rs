@@ -1,0 +1,53 @@
+//! parking_lot's locks, with every wait and hold tracked.
+//!
+//! Replace `parking_lot` by `waitchain::parking_lot`. [`Mutex`], [`RwLock`] and [`Condvar`] wrap
+//! parking_lot's own, so its fairness, its `Send`/`Sync` and its documentation apply. The rest is
+//! re-exported untracked. As in [`sync`](crate::sync), `named` and `muted` are added.
+//!
+//! ```
+//! use waitchain::parking_lot::{RwLock, RwLockUpgradableReadGuard};
+//!
+//! static PRICES: RwLock<Vec<u32>> = RwLock::new(Vec::new()).named("prices");
+//!
+//! let prices = PRICES.upgradable_read();
+//! if prices.is_empty() {
+//!     RwLockUpgradableReadGuard::upgrade(prices).push(7);
+//! }
+//! ```
+//!
+//! The `unsafe` methods, which go round the guards, are left out. So are those of parking_lot's
+//! features `arc_lock`, `owning_ref` and `serde`. Keep parking_lot's own type for a lock that needs
+//! one of them. A guard that can give its lock back is `Sync` only if the value is `Send` too.
+//!
+//! They can be used wherever [`blocking`](crate::blocking)'s can.
+
+#[macro_use]
+mod macros;
+mod condvar;
+mod mutex;
+mod rwlock;
+mod upgradable;
+
+use std::any::TypeId;
+
+#[doc(no_inline)]
+pub use ::parking_lot::*;
+pub use condvar::Condvar;
+pub use mutex::{MappedMutexGuard, Mutex, MutexGuard, const_mutex};
+pub use rwlock::{
+    MappedRwLockReadGuard, MappedRwLockWriteGuard, RwLock, RwLockReadGuard, RwLockWriteGuard,
+    const_rwlock,
+};
+pub use upgradable::RwLockUpgradableReadGuard;
+
+use crate::track::tracker::claim::Ask;
+
+/// A request from the caller's line. If any crate turns on parking_lot's `send_guard`, a guard can
+/// move to another thread unseen, as an owned one can.
+#[inline(always)]
+#[track_caller]
+fn ask(permits: u32) -> Ask {
+    type Marker = <RawMutex as ::lock_api::RawMutex>::GuardMarker;
+    let ask = Ask::here(permits);
+    if TypeId::of::<Marker>() == TypeId::of::<::lock_api::GuardSend>() { ask.owned() } else { ask }
+}
