@@ -204,6 +204,27 @@ fn a_cancelled_statement_names_its_blocker_and_keeps_its_connection() {
 }
 
 #[test]
+fn a_request_that_gives_up_in_a_transaction_and_tries_again_is_no_cycle() {
+    run_with(Builder::new(), async |bank| {
+        let (pool, give_up) = (bank.pool(1).await, Arc::new(tokio::sync::Notify::new()));
+        let _psql = bank.database.session_with_row("other", "psql").await;
+        let _update = request!("update", [pool, give_up], {
+            tokio::select! {
+                _ = async { sql(&mut *pool.begin().await.unwrap(), UPDATE).await } => {}
+                () = give_up.notified() => {}
+            }
+            sql(&pool, UPDATE).await;
+        });
+        bank.see_blocked(&pool, "update").await;
+        give_up.notify_one();
+        let retry = bank.report("update", "postgres pool").await;
+        assert_eq!((retry.outcome, retry.cycle), (Outcome::Stalled, None));
+        assert_eq!(retry.culprit().unwrap().holder.service(), "psql");
+        assert_eq!(bank.reports("update", "row").pop().unwrap().outcome, Outcome::Cancelled);
+    });
+}
+
+#[test]
 fn a_statement_that_the_server_cancels_is_not_granted() {
     run(async |bank| {
         let pool = bank.pool(2).await;

@@ -60,7 +60,8 @@ fn serve(builder: Builder, test: impl AsyncFnOnce(&Service)) {
     let sink = Arc::clone(&chains);
     let builder =
         builder.service("bank").sink(move |chain: &Chain| sink.lock().unwrap().push(chain.clone()));
-    let (layer, guard) = builder.build().unwrap();
+    // On an overloaded machine any poll can seem to block its worker.
+    let (layer, guard) = builder.watch_workers(false).build().unwrap();
     let ours = Targets::new().with_target("waitchain_sqlx", Level::WARN);
     let dispatch = Dispatch::new(
         tracing_subscriber::registry().with(layer).with(warnings.clone().with_filter(ours)),
