@@ -20,11 +20,12 @@ pub(super) struct HiddenSpans {
 }
 
 impl HiddenSpans {
-    #[inline]
-    pub(super) fn saw_span(&self, span: &Metadata<'_>) {
-        if !self.is_settled.load(Relaxed) && *span.level() >= Level::INFO {
+    /// Says whether the question is settled.
+    pub(super) fn saw_span(&self, span: &Metadata<'_>) -> bool {
+        if *span.level() >= Level::INFO {
             self.is_settled.store(true, Relaxed);
         }
+        self.is_settled.load(Relaxed)
     }
 
     /// Called with the first report: a program that has no spans at all has lost nothing.

@@ -8,7 +8,7 @@ use tracing::dispatcher::WeakDispatch;
 use tracing::level_filters::LevelFilter;
 use tracing::span::{Attributes, Id, Record};
 use tracing::subscriber::Interest;
-use tracing::{Dispatch, Event, Metadata, Subscriber};
+use tracing::{Dispatch, Metadata, Subscriber};
 use tracing_subscriber::Registry;
 use tracing_subscriber::filter::Filtered;
 use tracing_subscriber::layer::{Context, Identity};
@@ -35,8 +35,8 @@ use crate::track::work::span_stack::{self, Frame, SpanStack};
 /// It has a filter of its own, which takes INFO spans and spans with `waitchain.*` fields. That
 /// filter hides nothing from other layers, and enables no events.
 pub struct Layer<S> {
-    /// Only tells the registry what we want. `Filtered` would look each span up three more times
-    /// to pass it on, so the work is done beside it.
+    /// Only tells the registry which call sites we want. `Filtered` would look each span up three
+    /// more times to pass it on, so the work is done beside it, and it is asked of no single span.
     /// `None` on a subscriber that has only its global filter.
     filter: Option<Filtered<Identity, SpanFilter, S>>,
     shared: Arc<Shared>,
@@ -61,6 +61,8 @@ enum Feature {
     Fields = 1,
     GivenName = 1 << 1,
     Unwanted = 1 << 2,
+    /// It may be the first at INFO, which shows that no global filter hides those.
+    First = 1 << 3,
 }
 
 /// In a span's extensions. It has a lock of its own, so that theirs is not held while we work.
@@ -73,7 +75,7 @@ impl<S> Layer<S> {
             engine: shared.engine.address(),
             span_level: shared.span_level,
             shared,
-            features: AtomicU8::new(0),
+            features: AtomicU8::new(Feature::First as u8),
             has_hosts_spans: AtomicBool::new(false),
             refused: RefusedCallsites::default(),
             is_layered: false,
@@ -145,6 +147,9 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> Layer<S> {
     #[inline(never)]
     fn examine(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) -> bool {
         let metadata = attributes.metadata();
+        if self.uses(Feature::First) && self.shared.hidden_spans.saw_span(metadata) {
+            self.features.fetch_and(!(Feature::First as u8), Relaxed);
+        }
         let is_unwanted = self.refused.contains(metadata);
         let (has_fields, takes_name) = (self.has_fields(metadata), self.takes_name(metadata));
         if (is_unwanted || has_fields || takes_name)
@@ -185,10 +190,19 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> Layer<S> {
     /// Enters a span that the short way in `on_enter` does not serve.
     #[inline(never)]
     fn enter(&self, id: &Id, context: Context<'_, S>) {
-        if let Some(plain) = span_stack::with(|stack| stack.new_span(self.engine, id.into_u64())) {
-            self.push(id, Some(plain));
-            return;
+        let plain = span_stack::with(|stack| stack.new_span(self.engine, id.into_u64()));
+        let looked_up = || {
+            let span = (self.features.load(Relaxed) == 0).then(|| context.metadata(id))?;
+            span.filter(|span| *span.level() <= self.span_level)
+        };
+        match plain.or_else(looked_up) {
+            Some(plain) => _ = self.push(id, Some(plain)),
+            None => self.enter_examined(id, context),
         }
+    }
+
+    #[inline(never)]
+    fn enter_examined(&self, id: &Id, context: Context<'_, S>) {
         let Some(span) = context.span(id) else { return };
         if self.uses(Feature::Unwanted) && self.has_hosts_spans.load(Relaxed) {
             unwanted::step_aside(&self.shared.engine, &span, &context);
@@ -214,9 +228,10 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> Layer<S> {
         }
     }
 
+    #[inline(always)]
     fn push(&self, id: &Id, metadata: Option<SpanMetadata>) -> bool {
         let frame = Frame { id: id.into_u64(), metadata, engine: self.engine };
-        (metadata.is_some() && span_stack::with(|stack| stack.try_push(frame)))
+        (metadata.is_some() && span_stack::with(|stack| stack.try_push(frame, true)))
             || this_thread::update(|current| current.enter(&self.shared.engine, frame.id, metadata))
     }
 
@@ -294,7 +309,7 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
             && self.refused.contains(metadata)
             && !self.has_fields(metadata)
             && unwanted::is_in_exported_span(&self.shared.engine, &context);
-        !is_in_the_way && self.filter.enabled(metadata, context)
+        !is_in_the_way
     }
 
     fn max_level_hint(&self) -> Option<LevelFilter> {
@@ -304,19 +319,9 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
         self.filter.as_ref().filter(|_| !speaks_for_others)?.max_level_hint()
     }
 
-    fn event_enabled(&self, event: &Event<'_>, context: Context<'_, S>) -> bool {
-        self.filter.event_enabled(event, context)
-    }
-
-    fn on_event(&self, event: &Event<'_>, context: Context<'_, S>) {
-        self.filter.on_event(event, context);
-    }
-
     #[inline]
     fn on_new_span(&self, attributes: &Attributes<'_>, id: &Id, context: Context<'_, S>) {
-        self.filter.on_new_span(attributes, id, context.clone());
         let metadata = attributes.metadata();
-        self.shared.hidden_spans.saw_span(metadata);
         let is_plain = (self.features.load(Relaxed) == 0 || self.examine(attributes, id, context))
             && *metadata.level() <= self.span_level;
         span_stack::with(|stack| {
@@ -337,7 +342,7 @@ impl<S: Subscriber + for<'span> LookupSpan<'span>> tracing_subscriber::Layer<S> 
         let is_entered = span_stack::with(|stack| {
             let (engine, id) = (self.engine, id.into_u64());
             let metadata = stack.new_span(engine, id);
-            metadata.is_some() && stack.try_push(Frame { id, metadata, engine })
+            metadata.is_some() && stack.try_push(Frame { id, metadata, engine }, false)
         });
         if !is_entered {
             self.enter(id, context);

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::mpsc::{self, TryRecvError};
 use std::thread;
 use std::time::Duration;
 
@@ -132,6 +133,16 @@ fn a_blocker_with_no_span_is_unknown_and_its_thread_is_named() {
         rig.block_by("unknown", Granted);
         assert_eq!(rig.rest(), "");
     }
+}
+
+#[test]
+fn a_blocker_with_no_span_that_computes_is_found_too() {
+    let mut builder = tokio::runtime::Builder::new_multi_thread();
+    let runtime = builder.worker_threads(2).thread_name("computing").build().unwrap();
+    let rig = runtime.block_on(async { Rig::new() });
+    let (_go_on, goes_on) = mpsc::channel::<()>();
+    runtime.spawn(async move { while goes_on.try_recv() == Err(TryRecvError::Empty) {} });
+    assert_eq!(rig.block_by("unknown", Stalled).worker.unwrap().thread, "computing");
 }
 
 #[test]

@@ -4,6 +4,7 @@
 //! a program that must stay quiet is followed by a blocker, whose report must be the first.
 
 mod blockers;
+mod blocking_locks;
 mod holders;
 mod host;
 mod quiet;

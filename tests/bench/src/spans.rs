@@ -5,11 +5,22 @@ use std::time::Duration;
 use opentelemetry::KeyValue;
 use opentelemetry::trace::{Span, Tracer, TracerProvider};
 
-use crate::host::{Host, discarding_provider, time};
+use crate::host::{Host, discarding_provider, runtime, time};
 
 /// Creates, enters, leaves and closes a span.
 pub fn plain(host: Host, operations: u64) -> Duration {
     host.install();
+    time_spans(operations)
+}
+
+/// As [`plain`] in a task, where the Layer takes each span for a poll.
+pub fn on_worker(host: Host, operations: u64) -> Duration {
+    host.install();
+    let runtime = runtime(1);
+    runtime.block_on(runtime.spawn(async move { time_spans(operations) })).expect("the task ends")
+}
+
+fn time_spans(operations: u64) -> Duration {
     time(operations, || drop(tracing::info_span!("request").entered()))
 }
 

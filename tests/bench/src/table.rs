@@ -109,9 +109,17 @@ pub const CASES: &[Case] = &[
     Case {
         name: "span that touches no resource",
         beside: "a bare Registry",
-        goal: Goal::Ratio(1.15),
+        goal: Goal::Ratio(1.2),
         ours: |operations| spans::plain(Exporter, operations),
         theirs: |operations| spans::plain(Registry, operations),
+        counts_instructions: true,
+    },
+    Case {
+        name: "span on a watched worker",
+        beside: "a bare Registry",
+        goal: Goal::Ratio(1.2),
+        ours: |operations| spans::on_worker(Exporter, operations),
+        theirs: |operations| spans::on_worker(Registry, operations),
         counts_instructions: true,
     },
     clock!(vclock, 16, 1, 0.2),

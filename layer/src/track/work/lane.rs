@@ -44,7 +44,8 @@ pub(crate) struct Lane {
     allowance: AtomicU32,
     /// Counts the polls.
     poll: AtomicU64,
-    task: AtomicU64,
+    /// Zero if it was not worth asking.
+    pub(super) task: AtomicU64,
     /// The poll's entered spans; zero between polls.
     pub(super) depth: AtomicUsize,
     spans: [ShownSpan; SHOWN_SPANS],
@@ -79,6 +80,7 @@ pub(crate) struct Ending {
     pub(crate) at: Option<Nanos>,
     /// The thread turned out to be no worker.
     pub(crate) is_off_runtime: bool,
+    pub(crate) task: Option<u64>,
     pub(crate) context: Option<SpanContext>,
     /// The poll has lasted long enough to have held others up.
     pub(crate) wants_followers: bool,
@@ -96,7 +98,7 @@ pub(crate) struct Thread {
 /// A poll as the watchdog finds it.
 pub(crate) struct Sighting {
     pub(crate) poll: u64,
-    pub(crate) task: u64,
+    pub(crate) task: Option<u64>,
     pub(crate) start: Option<Nanos>,
     /// Outermost first, each with its id in `spans[0]`.
     pub(crate) spans: Vec<Scope>,
@@ -231,7 +233,7 @@ impl Lane {
         let is_timed = self.timed_poll.load(Acquire) == poll;
         let sighting = Sighting {
             poll,
-            task: self.task.load(Acquire),
+            task: Some(self.task.load(Acquire)).filter(|&task| task != 0),
             start: is_timed.then(|| self.timed_start.load(Acquire)),
             spans: self.spans.iter().take(depth).map_while(ShownSpan::read).collect(),
         };

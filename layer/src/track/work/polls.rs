@@ -3,9 +3,12 @@
 use std::cell::Cell;
 use std::sync::atomic::Ordering::{Relaxed, Release};
 
+use tokio::runtime::Handle;
+
 use super::identity::current_task;
 use super::lane::{Lane, Request};
 use super::scope::{SpanIds, SpanMetadata};
+use super::span_stack::Frame;
 
 /// Spans are given by their index on the thread's stack.
 pub(crate) struct Polls {
@@ -16,6 +19,10 @@ pub(crate) struct Polls {
     /// A poll that never ends cannot be asked for its ids, so they are read as each span is entered.
     ids: Cell<SpanIds>,
     has_found_ids: Cell<bool>,
+    /// It is in a current-thread runtime.
+    can_leave_runtime: Cell<bool>,
+    /// The span of the last poll for which the thread was seen to be in its runtime.
+    last_in_runtime: Cell<Option<SpanMetadata>>,
     /// The task, depth and span whose ids were read last. A span is often entered twice in a row.
     last_read: Cell<(u64, usize, u64)>,
 }
@@ -27,6 +34,8 @@ impl Polls {
             floor: Cell::new(0),
             ids: Cell::new(SpanIds(None)),
             has_found_ids: Cell::new(false),
+            can_leave_runtime: Cell::new(false),
+            last_in_runtime: Cell::new(None),
             last_read: Cell::new((0, 0, 0)),
         }
     }
@@ -51,36 +60,64 @@ impl Polls {
         self.floor.set(floor);
     }
 
-    /// `false` if the watchdog has a request, or tokio must be asked where we are.
+    /// `false` if the watchdog has a request, or if it takes a call and `may_call` is not set.
     #[inline(always)]
-    pub(super) fn try_enter(&self, index: usize, id: u64, metadata: Option<SpanMetadata>) -> bool {
+    pub(super) fn try_enter(&self, index: usize, frame: Frame, may_call: bool) -> bool {
         let Some(lane) = self.lane.get() else { return true };
         let requests = lane.requests.load(Relaxed);
-        if self.begins_at(index) {
-            if requests & (Request::Start as u8 | Request::Forget as u8) != 0 {
+        if !self.begins_at(index) {
+            if requests & Request::Forget as u8 != 0 || (self.reads_ids() && !may_call) {
                 return false;
             }
-            if lane.runtime.load(Relaxed) == 0 {
-                self.floor.set(index + 1);
-                return true;
-            }
-            let Some(task) = current_task() else { return false };
-            lane.begin(task);
-        } else if requests & Request::Forget as u8 != 0 {
+        } else if requests & (Request::Start as u8 | Request::Forget as u8) != 0 {
             return false;
+        } else if lane.runtime.load(Relaxed) == 0 {
+            self.floor.set(index + 1);
+            return true;
+        } else if may_call {
+            let Some(task) = self.task_in_runtime(frame.metadata) else { return false };
+            lane.begin(task);
+        } else if self.reads_ids() || !self.is_known_in_runtime(frame) {
+            return false;
+        } else {
+            lane.begin(0);
         }
-        self.enter(lane, index, id, metadata);
+        self.show(lane, index, frame, may_call);
         true
+    }
+
+    /// The running task, or zero for the future in `block_on`. `None` if the thread has left a
+    /// current-thread runtime, which then looks just like a blocked one.
+    #[inline(never)]
+    fn task_in_runtime(&self, span: Option<SpanMetadata>) -> Option<u64> {
+        let task = current_task().or_else(|| Handle::try_current().is_ok().then_some(0))?;
+        self.last_in_runtime.set(span);
+        Some(task)
+    }
+
+    #[inline(always)]
+    fn is_known_in_runtime(&self, frame: Frame) -> bool {
+        let address = |span: Option<SpanMetadata>| span.map(std::ptr::from_ref);
+        !self.can_leave_runtime.get()
+            || address(self.last_in_runtime.get()) == address(frame.metadata)
+    }
+
+    #[inline(always)]
+    fn reads_ids(&self) -> bool {
+        self.ids.get().0.is_some()
     }
 
     /// `false` if the watchdog wants to know of it.
     #[inline(always)]
     pub(super) fn try_leave(&self, index: usize) -> bool {
         let Some(lane) = self.lane.get() else { return true };
-        if self.begins_at(index) && lane.requests.load(Relaxed) & Request::End as u8 != 0 {
+        if !self.begins_at(index) {
+            self.leave(lane, index);
+        } else if lane.requests.load(Relaxed) & Request::End as u8 == 0 {
+            lane.depth.store(0, Release);
+        } else {
             return false;
         }
-        self.leave(lane, index);
         true
     }
 
@@ -91,11 +128,11 @@ impl Polls {
     }
 
     #[inline(always)]
-    pub(crate) fn enter(&self, lane: &Lane, index: usize, id: u64, metadata: Option<SpanMetadata>) {
+    pub(crate) fn show(&self, lane: &Lane, index: usize, frame: Frame, with_ids: bool) {
         let depth = index.wrapping_sub(self.floor.get());
-        lane.show(depth, id, metadata);
-        if self.ids.get().0.is_some() {
-            self.show_ids(lane, depth, id);
+        lane.show(depth, frame.id, frame.metadata);
+        if with_ids && self.reads_ids() {
+            self.show_ids(lane, depth, frame.id);
         }
         lane.depth.store(depth.wrapping_add(1), Release);
     }
@@ -125,6 +162,17 @@ impl Polls {
     /// Has ids read from now on. A thread that `is_busy` goes on only if it has ever found any.
     pub(crate) fn read_ids(&self, ids: SpanIds, is_busy: bool) {
         self.ids.set(if is_busy && !self.has_found_ids.get() { SpanIds(None) } else { ids });
+    }
+
+    pub(crate) fn set_runtime(&self, tag: u8, can_leave: bool) {
+        self.lane.get().inspect(|lane| lane.runtime.store(tag, Relaxed));
+        self.can_leave_runtime.set(can_leave);
+    }
+
+    /// Says which task is being polled, as it begins to wait.
+    #[inline]
+    pub(super) fn show_task(&self, task: u64) {
+        self.lane.get().inspect(|lane| lane.task.store(task, Release));
     }
 
     #[inline(never)]

@@ -30,7 +30,10 @@ impl Running {
     #[inline(always)]
     pub(crate) fn work(&mut self) -> Work {
         let mut work = Work { task: self.task(), ..Work::default() };
-        span_stack::with(|stack| stack.frames().for_each(|frame| work.path.push(frame.id)));
+        span_stack::with(|stack| {
+            stack.polls.show_task(work.task);
+            stack.frames().for_each(|frame| work.path.push(frame.id));
+        });
         work
     }
 

@@ -119,13 +119,14 @@ impl SpanStack {
         metadata.filter(|_| known == id && engine == self.engine.get())
     }
 
-    /// Enters a span. `false` if that takes more than a push.
+    /// Enters a span. `false` if that takes more than a push. The usual way in makes no call, so
+    /// that it saves no registers; one that `may_call` serves more spans.
     #[inline(always)]
-    pub(crate) fn try_push(&self, frame: Frame) -> bool {
+    pub(crate) fn try_push(&self, frame: Frame, may_call: bool) -> bool {
         let len = self.len.get();
         let is_usual = frame.engine == self.engine.get()
             && len < self.frames.len()
-            && self.polls.try_enter(len, frame.id, frame.metadata);
+            && self.polls.try_enter(len, frame, may_call);
         if is_usual {
             self.put(len, frame);
         }

@@ -23,7 +23,6 @@ pub(crate) struct Block {
     pub(crate) workers: usize,
     pub(crate) thread: Name,
     pub(crate) party: LocalParty,
-    /// `None` for a poll with no span.
     pub(crate) task: Option<u64>,
     /// Those that have been entered throughout, outermost first.
     pub(crate) spans: Vec<u64>,
@@ -48,8 +47,8 @@ impl Block {
 
     /// Whether the poll may be `owner`'s own.
     pub(super) fn may_be_by(&self, owner: Owner) -> bool {
-        let Some(task) = self.task else { return owner.span == 0 };
-        task == owner.task && (owner.includes(&self.spans) || self.spans.len() >= SHOWN_SPANS)
+        self.task.or(self.ending.lock().task).is_none_or(|task| task == owner.task)
+            && (owner.includes(&self.spans) || self.spans.len() >= SHOWN_SPANS)
     }
 
     fn as_hold(&self, engine: &Engine, now: Nanos) -> HoldEvidence {

@@ -11,6 +11,7 @@ use crate::base::time::Nanos;
 use crate::track::engine::Engine;
 use crate::track::work::identity::current_task;
 use crate::track::work::lane::{Lane, Request, Thread};
+use crate::track::work::polls::Polls;
 use crate::track::work::running::Running;
 use crate::track::work::span_stack::SpanStack;
 
@@ -18,7 +19,7 @@ impl Engine {
     /// This thread has come under the Layer.
     pub(crate) fn attach_thread(&self, stack: &SpanStack) {
         stack.polls.attach(self.workers.threshold.map(|_| self.address()), stack.frames().len());
-        stack.polls.lane().inspect(|lane| self.find_runtime(lane));
+        stack.polls.lane().inspect(|lane| self.find_runtime(&stack.polls, lane));
     }
 
     /// The innermost span has just been entered.
@@ -33,9 +34,12 @@ impl Engine {
             let is_timed = lane.is_asked(Request::Start);
             // The thread of a current-thread runtime may have left it since.
             if is_timed || (current_task().is_none() && Handle::try_current().is_err()) {
-                self.find_runtime(lane);
+                self.find_runtime(polls, lane);
             }
             let is_busy = !is_timed || lane.spend();
+            if is_timed && is_busy {
+                self.workers.has_news.store(true, Relaxed);
+            }
             if polls.runtime() == 0 {
                 return polls.forget_below(index + 1);
             }
@@ -48,7 +52,7 @@ impl Engine {
                 self.note_follower(lane, task, now);
             }
         }
-        polls.enter(lane, index, frame.id, frame.metadata);
+        polls.show(lane, index, frame, true);
     }
 
     /// A span has just been left, and `was_innermost` or not.
@@ -67,7 +71,7 @@ impl Engine {
                 let context = self.span_ids.read();
                 let mut ending = ending.lock();
                 (ending.at, ending.context) = (Some(self.timer.now()), context);
-                ending.is_off_runtime = !is_on_worker;
+                (ending.task, ending.is_off_runtime) = (current_task(), !is_on_worker);
                 if ending.wants_followers {
                     lane.allow(limits::FOLLOWERS as u32);
                 }
@@ -76,12 +80,14 @@ impl Engine {
         polls.leave(lane, index);
     }
 
-    fn find_runtime(&self, lane: &Lane) {
+    fn find_runtime(&self, polls: &Polls, lane: &Lane) {
         let runtime = Handle::try_current().ok().filter(is_on_worker).and_then(|handle| {
             let thread = lane.notes.lock().thread.get_or_insert_with(Thread::current).clone();
             self.workers.meet(handle, Some(&thread))
         });
-        lane.runtime.store(runtime.map_or(0, |runtime| runtime.tag), Relaxed);
+        let (tag, can_leave) = runtime.map_or((0, false), |it| (it.tag, it.is_current_thread()));
+        polls.set_runtime(tag, can_leave);
+        self.workers.has_news.store(true, Relaxed);
     }
 
     fn note_follower(&self, lane: &Lane, task: u64, now: Nanos) {

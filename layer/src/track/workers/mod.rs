@@ -10,7 +10,7 @@ pub(crate) mod starvation;
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::Relaxed};
 
 use tokio::runtime::Handle;
 
@@ -34,6 +34,8 @@ pub(crate) struct Workers {
     blocks: Unpoisoned<VecDeque<SharedBlock>>,
     /// No block is known to have lasted past this.
     blocked_until: AtomicI64,
+    /// A thread has used up a timing, or met a runtime, since the watchdog last cleared this.
+    pub(crate) has_news: AtomicBool,
     pub(crate) stalled: Unpoisoned<Vec<StallLabels>>,
 }
 
@@ -47,6 +49,7 @@ impl Workers {
             runtimes: Unpoisoned::default(),
             blocks: Unpoisoned::default(),
             blocked_until: AtomicI64::new(LONG_AGO),
+            has_news: AtomicBool::new(false),
             stalled: Unpoisoned::default(),
         }
     }
@@ -62,6 +65,7 @@ impl Workers {
         };
         let thread = runtime::is_on_worker(&handle).then(Thread::current);
         if let Some(runtime) = self.meet(handle, thread.as_ref()) {
+            self.has_news.store(true, Relaxed);
             runtime.note_builder(thread.is_some());
         }
     }

@@ -8,6 +8,7 @@ use super::kernel::{self, Usage};
 use crate::base::name::{Name, name};
 use crate::base::time::Nanos;
 use crate::track::work::lane::Thread;
+use crate::track::workers::runtime::Runtime;
 
 pub(super) struct Census {
     sample: Thread,
@@ -31,17 +32,21 @@ pub(super) struct Activity {
 }
 
 impl Census {
-    /// Of `sample`, and unless it `is_alone` of the threads that are named like it. `None` if the
-    /// kernel does not say.
-    pub(super) fn begin(sample: Thread, is_alone: bool, at: Moment) -> Option<Self> {
-        let threads = match is_alone {
+    /// Of the threads of `runtime`. `None` unless the kernel shows as many as it has workers.
+    pub(super) fn begin(runtime: &Runtime, at: Moment) -> Option<Self> {
+        let sample = runtime.worker()?;
+        let threads = match runtime.is_current_thread() {
             true => vec![(sample.id?, String::new())],
             false => kernel::threads_like(&sample.name),
         };
         let member =
             |(id, name)| Some(Member { id, name, usage: Usage::of(id)?, has_stirred: false });
         let members: Vec<_> = threads.into_iter().filter_map(member).collect();
-        (!members.is_empty()).then_some(Self { sample, members, taken: at })
+        (members.len() >= runtime.metrics().num_workers()).then_some(Self {
+            sample,
+            members,
+            taken: at,
+        })
     }
 
     /// `known` threads are in a poll with a span, and are left out.

@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use tokio::runtime::RuntimeMetrics;
+
 use super::census::Census;
 use super::clock::Moment;
 use super::finding::Finding;
@@ -22,6 +24,7 @@ const CENSUS_SHARE: Nanos = 50;
 
 pub(super) struct Crew {
     pub(super) runtime: Arc<Runtime>,
+    metrics: RuntimeMetrics,
     workers: Vec<Worker>,
     probed: Option<Moment>,
     census: Option<Census>,
@@ -53,9 +56,11 @@ struct Standstill {
 
 impl Crew {
     pub(super) fn new(runtime: Arc<Runtime>) -> Self {
-        let workers = (0..runtime.metrics().num_workers()).map(|_| Worker::default()).collect();
+        let metrics = runtime.metrics();
+        let workers = (0..metrics.num_workers()).map(|_| Worker::default()).collect();
         Self {
             runtime,
+            metrics,
             workers,
             probed: None,
             census: None,
@@ -81,11 +86,18 @@ impl Crew {
         })
     }
 
+    /// Whether every worker has been parked since they were last read.
+    pub(super) fn is_asleep(&self) -> bool {
+        self.workers.iter().enumerate().all(|(index, worker)| {
+            worker.still_since.is_none() && worker.counts == Some(counts(&self.metrics, index))
+        })
+    }
+
     /// Reads the workers' counts. Gives the time since which each that has moved on had stood still.
     pub(super) fn read(&mut self, engine: &Engine, at: Moment) -> Vec<Nanos> {
-        let (metrics, mut moved) = (self.runtime.metrics(), Vec::new());
+        let mut moved = Vec::new();
         for (index, worker) in self.workers.iter_mut().enumerate() {
-            let (wakes, busy) = counts(&metrics, index);
+            let (wakes, busy) = counts(&self.metrics, index);
             let earlier = worker.counts.replace((wakes, busy));
             if earlier == worker.counts {
                 continue;
@@ -209,9 +221,8 @@ impl Crew {
 
     /// Whether some thread is sure to be in the runtime. Otherwise its busy time says so afterwards.
     fn is_driven(&self) -> bool {
-        let own_tasks = || {
-            self.runtime.metrics().num_alive_tasks() > usize::from(self.runtime.is_probe_waiting())
-        };
+        let own_tasks =
+            || self.metrics.num_alive_tasks() > usize::from(self.runtime.is_probe_waiting());
         !self.runtime.is_current_thread()
             || (self.runtime.is_main() && !self.is_sometimes_left && own_tasks())
     }
@@ -241,8 +252,7 @@ impl Crew {
                 }
             }
         } else {
-            let begin = |sample| Census::begin(sample, self.runtime.is_current_thread(), at);
-            self.census = self.runtime.worker().and_then(begin);
+            self.census = Census::begin(&self.runtime, at);
             if self.census.is_none() {
                 undecided.iter_mut().for_each(|it| it.own = at.since(it.start));
             }
@@ -271,6 +281,6 @@ impl Standstill {
     }
 }
 
-fn counts(metrics: &tokio::runtime::RuntimeMetrics, worker: usize) -> (u64, Nanos) {
+fn counts(metrics: &RuntimeMetrics, worker: usize) -> (u64, Nanos) {
     (metrics.worker_park_unpark_count(worker), nanos(metrics.worker_total_busy_duration(worker)))
 }

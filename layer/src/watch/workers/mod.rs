@@ -69,9 +69,21 @@ impl WorkerWatch {
         let (now, threshold) = (engine.timer.now(), self.threshold);
         let lost = if now - due > threshold / 5 { now - due } else { 0 };
         let at = Moment { now, lost: self.last_look.lost + lost };
+        if !engine.workers.has_news.load(Relaxed)
+            && self.suspects.is_empty()
+            && self.crews.iter().all(Crew::is_asleep)
+        {
+            self.last_look = at;
+            return threshold;
+        }
+        let is_new_round = now - self.last_allowance >= threshold * 9 / 10;
+        if is_new_round {
+            (self.last_allowance, self.is_busy) = (now, false);
+            engine.workers.has_news.store(false, Relaxed);
+        }
         self.update_crews(engine);
         // Threads first: a poll that is still open after its worker was read was open meanwhile.
-        let mut over = self.look_at_threads(engine, at);
+        let mut over = self.look_at_threads(engine, at, is_new_round);
         for index in 0..self.crews.len() {
             self.look_at_crew(index, engine, at, &mut over);
         }
@@ -111,15 +123,11 @@ impl WorkerWatch {
         self.crews.extend(runtimes.into_iter().map(Crew::new));
     }
 
-    /// Gives the suspects whose polls are over.
-    fn look_at_threads(&mut self, engine: &Engine, at: Moment) -> Vec<Suspect> {
+    /// Gives the suspects whose polls are over. In a new round, more polls may be timed.
+    fn look_at_threads(&mut self, engine: &Engine, at: Moment, is_new_round: bool) -> Vec<Suspect> {
         let has_ended = |suspect: &mut Suspect| !suspect.see(suspect.lane.sight().as_ref(), at);
         let over = self.suspects.extract_if(.., has_ended).collect();
 
-        let is_new_round = at.now - self.last_allowance >= self.threshold * 9 / 10;
-        if is_new_round {
-            (self.last_allowance, self.is_busy) = (at.now, false);
-        }
         for lane in Lane::all_under(engine.address()) {
             let tag = lane.runtime.load(Relaxed);
             self.is_busy |= tag != 0 && !lane.is_asked(Request::Start);

@@ -49,7 +49,7 @@ impl Suspect {
         lane.ask(Request::End);
         let timed = sighting.start.filter(|_| !at.was_suspended_since(before));
         let start = Moment { now: timed.unwrap_or(at.now), ..at };
-        let block = Block { thread: name, task: Some(sighting.task), start: start.now, ..block };
+        let block = Block { thread: name, start: start.now, ..block };
         Some(Self {
             lane,
             poll: sighting.poll,
@@ -95,7 +95,7 @@ impl Suspect {
             site: None,
         };
         block.spans = self.spans.iter().map(|span| span.spans[0]).collect();
-        block.start = at.date(self.start);
+        (block.task, block.start) = (sighting.task, at.date(self.start));
         true
     }
 
