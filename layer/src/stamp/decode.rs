@@ -12,7 +12,7 @@ use crate::base::party::{CallSite, Node, Party, SpanContext};
 use crate::base::time::{Interval, Nanos};
 use crate::clock::MatrixClock;
 use crate::trail::matrix::{Entry, Matrix};
-use crate::trail::{Hidden, Kind, Trail, TrailHop};
+use crate::trail::{Hidden, Kind, Standing, Trail, TrailHop};
 
 /// The fewest bytes that a hop below the first takes.
 const LEAST_HOP_BYTES: usize = 9;
@@ -195,8 +195,7 @@ impl Reader<'_> {
         let level = parent.level.saturating_add(1 + skipped_levels as u16);
         let depth =
             parent.depth.saturating_add(u16::from(kind == Kind::Held) + skipped_rows as u16);
-        // A hop is large, and this way it is written where it will stay.
-        hops.extend(std::iter::once_with(|| TrailHop {
+        hops.push(TrailHop {
             parent: Some(parent_index),
             level,
             depth,
@@ -215,8 +214,10 @@ impl Reader<'_> {
             still_held: set(hop::STILL_HELD),
             may_have_moved: set(hop::MAY_HAVE_MOVED),
             queued: set(hop::QUEUED),
-            ..TrailHop::default()
-        }));
+            standing: Standing::default(),
+            tag: 0,
+            age: None,
+        });
         Some(())
     }
 

@@ -171,3 +171,38 @@ async fn a_call_back_through_a_service_with_no_lock_is_a_deadlock() {
         (Outcome::Deadlock, round.map(String::from).into())
     );
 }
+
+#[tokio::test]
+async fn an_answer_has_the_calls_that_the_handler_has_finished() {
+    let clock = Clock::default();
+    let (shop, bank, cart) = (clock.node("shop"), clock.node("bank"), lock("cart"));
+    let steps = Arc::new(Barrier::new(2));
+    let step = Arc::clone(&steps);
+    let lend = move || async move {
+        let database = tower::service_fn(|_| async {
+            step.wait().await;
+            Ok::<_, ()>(http::Response::new(()))
+        });
+        let database = waitchain::tower::ClientLayer::new().peer("database").layer(database);
+        database.oneshot(http::Request::new(())).await.unwrap();
+        step.wait().await;
+        std::future::pending::<()>().await;
+    };
+    let routes = Router::new().route("/lend", post(lend));
+    let address = bank.serve(routes.layer(trusting_server().answer_stalls())).await;
+    holding(&shop, &cart, borrow_by_reqwest(address)).await;
+    // A snapshot would look at the call, and so have it recorded in full.
+    while bank.handle().counters().open_waits == 0 {
+        tokio::time::sleep(Duration::from_millis(1)).await;
+    }
+    shop.spawn(async move { drop(cart.lock().await) });
+    shop.until_waiting_for("cart").await;
+    clock.advance_micros(3_000_000);
+    steps.wait().await;
+    steps.wait().await;
+
+    let [chain] = pass(&clock, &[&shop], 3).await.try_into().unwrap();
+
+    assert_eq!(hops(&chain).last().unwrap(), "reply held by database (unknown) 3000 ms");
+    assert_eq!(chain.culprit().unwrap().holder.service(), "database");
+}
