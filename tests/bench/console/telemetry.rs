@@ -3,7 +3,7 @@
 #[path = "../../../example-dpp/src/bin/shop/telemetry.rs"]
 mod shops_own;
 
-use std::net::Ipv4Addr;
+use std::net::{Ipv4Addr, SocketAddrV4};
 
 use console_subscriber::ConsoleLayer;
 use tracing_subscriber::{Layer, Registry};
@@ -12,6 +12,7 @@ pub(crate) use shops_own::{Flush, Propagating, continuing, propagation, tracepar
 
 pub(crate) fn init() -> anyhow::Result<(impl Layer<Registry>, Flush)> {
     let (traces, flush) = shops_own::init()?;
-    let console = ConsoleLayer::builder().server_addr((Ipv4Addr::LOCALHOST, 0)).spawn();
+    let address = SocketAddrV4::new(Ipv4Addr::LOCALHOST, 0);
+    let console = ConsoleLayer::builder().server_addr(address).spawn::<Registry>();
     Ok((traces.and_then(console), flush))
 }

@@ -16,13 +16,17 @@ pub fn print_rows() {
     let (name, plain) = ("the shop under wrk", "the shop without waitchain");
     print_row(name, plain, Some(LEAST_THROUGHPUT), |side| under_wrk(shop(side)));
 
-    let count = |side: &[&str]| instructions_a_request(&shop(side));
-    if let Some((ours, theirs)) = count(&[]).zip(count(&["--plain"])) {
-        let ratio = ours as f64 / theirs as f64;
-        println!(
-            "| the shop's instructions a request | {plain} | | | {ratio:.3} | {ours} / {theirs} | ≤ {MOST_INSTRUCTIONS} | {} |",
-            verdict(ratio <= MOST_INSTRUCTIONS)
-        );
+    // The watch on workers times some polls in each tenth of a second. Callgrind fits so few
+    // requests in that time that it times nearly all, so the count is given without it too.
+    if let Some(theirs) = instructions_a_request(&shop(&["--plain"]), false) {
+        for (case, watches_workers) in [("", true), (", workers not watched", false)] {
+            let ours = instructions_a_request(&shop(&[]), watches_workers).expect("a count");
+            let ratio = ours as f64 / theirs as f64;
+            println!(
+                "| the shop's instructions a request{case} | {plain} | | | {ratio:.3} | {ours} / {theirs} | ≤ {MOST_INSTRUCTIONS} | {} |",
+                verdict(ratio <= MOST_INSTRUCTIONS)
+            );
+        }
     }
 
     print_row(name, "the shop with tokio-console's subscriber", None, |side| {
@@ -32,7 +36,7 @@ pub fn print_rows() {
 
 /// In all three services, as the difference between a long and a short run. `None` where valgrind
 /// is not installed.
-fn instructions_a_request(shop: &Command) -> Option<u64> {
+fn instructions_a_request(shop: &Command, watches_workers: bool) -> Option<u64> {
     const SHORT: u64 = 10;
     const LONG: u64 = 110;
     let count = |requests_each| {
@@ -41,6 +45,7 @@ fn instructions_a_request(shop: &Command) -> Option<u64> {
         command.arg(shop.get_program()).args(shop.get_args()).stderr(Stdio::piped());
         // Callgrind slows the services about a hundredfold, so the times are scaled alike.
         without_settings(&mut command)
+            .env("WAITCHAIN_WATCH_WORKERS", watches_workers.to_string())
             .env("WAITCHAIN_MIN_WAIT", "10s")
             .env("WAITCHAIN_STALL_AFTER", "500s");
         let mut shop = Service::start(command)?;
