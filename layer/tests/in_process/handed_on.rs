@@ -182,3 +182,20 @@ async fn a_future_that_is_dropped_unpolled_is_named_by_the_next_waiter() {
     "#]]
     .assert_eq(&app.reports(2000).await);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_connection_with_no_span_is_not_blamed_under_the_accept_loops_line() {
+    let app = Process::start();
+    let slots = semaphore(2);
+    tokio::spawn(async move {
+        for length in [300, HOUR_MS, 0] {
+            let permit = slots.clone().acquire_owned().await.unwrap();
+            tokio::spawn(async move {
+                sleep(length).await;
+                drop(permit);
+            });
+        }
+    });
+    let [chain] = &app.chains(1000).await[..] else { panic!("one wait") };
+    assert!(chain.culprit().is_none() && chain.hops[0].passed_on == 1, "{chain}");
+}

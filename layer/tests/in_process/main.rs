@@ -1,6 +1,7 @@
 //! Whole reports for programs in one process, under paused time.
 
 mod actors;
+mod actors_on_threads;
 mod aged;
 mod blocking;
 mod channels;

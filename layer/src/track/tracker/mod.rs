@@ -32,6 +32,7 @@ use crate::track::waits::queue::{Release, Shape};
 use crate::track::work::identity::{Work, current_task};
 use crate::track::work::scope::Origin;
 use crate::track::work::span_stack::{self, SpanStack};
+use crate::trail::Standing;
 use claim::{Ask, Claim, recycle, saturated};
 use wait_guard::{Registered, WaitGuard};
 
@@ -435,8 +436,23 @@ fn hand_off(queue: &Queue, slot: &Slot) {
         let owner = this_thread::with_engine(|engine, running| {
             Some(running.owner_of(engine.span_ids, &holder))
         });
-        Release::of(&holder, owner.unwrap_or_else(|| holder.as_taken()))
+        let mut release = Release::of(&holder, owner.unwrap_or_else(|| holder.as_taken()));
+        if holder.movable && goes_by_waiters_line(queue, &release, holder.task) {
+            release.standing = Standing::PassedOn(1);
+        }
+        release
     }));
+}
+
+/// Work with no span goes by the line that took its guard. Where the taker has passed the guard on
+/// and waits at that line, it would seem to be blamed itself.
+#[inline(never)]
+fn goes_by_waiters_line(queue: &Queue, release: &Release, taker: u64) -> bool {
+    let is_taker =
+        |first: &Arc<OpenWait>| first.work.task == taker && first.party.site == release.party.site;
+    release.owner.task != taker
+        && release.party.span_name.is_none()
+        && queue.state.lock().waiters.first().is_some_and(is_taker)
 }
 
 // So that a wrapper is unwind-safe wherever tokio's type is. A panic cannot leave our state half

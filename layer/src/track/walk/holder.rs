@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::base::atomic::Ordering::Relaxed;
 use crate::base::party::LocalParty;
-use crate::base::time::{LONG_AGO, Nanos};
+use crate::base::time::Nanos;
 use crate::track::engine::Engine;
 use crate::track::holds::record::HoldRecord;
 use crate::track::holds::slot::Lease;
@@ -105,11 +105,8 @@ impl LiveHolder {
 
     pub(super) fn of_turn(record: HoldRecord, sender: Option<LocalParty>, since: Nanos) -> Self {
         let HoldRecord { permits, movable, order, .. } = record;
-        let (since, source, work) = (
-            if since == LONG_AGO { record.since } else { since },
-            Source::Turn(record, sender),
-            OnceCell::new(),
-        );
+        let (since, source, work) =
+            (since.max(record.since), Source::Turn(record, sender), OnceCell::new());
         Self { permits, movable, since, asked: since, order, source, lease: None, queue: 0, work }
     }
 
