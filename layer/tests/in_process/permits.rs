@@ -127,3 +127,25 @@ async fn work_that_lowers_a_limit_is_not_among_its_holders() {
           limit held by app (slow)  ████████████████████   5.48 s own  ← culprit, held 5.49 s so far, taken at @slow
     "#]].assert_eq(&app.reports(8000).await);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_request_for_several_permits_names_a_larger_one_that_was_queued_ahead() {
+    let process = Process::start();
+    let memory = semaphore("memory", 4);
+    for (start, permits, time, span) in [
+        (0, 1, 300, tracing::info_span!("scan")),
+        (10, 4, 400, tracing::info_span!("sort")),
+        (20, 2, 0, tracing::info_span!("join")),
+    ] {
+        let memory = memory.clone();
+        let work = async move {
+            sleep(start).await;
+            let _share = memory.acquire_many(permits).await;
+            sleep(time).await;
+        };
+        tokio::spawn(tracing::Instrument::instrument(work, span));
+    }
+    let chain = process.chains(1000).await.pop().unwrap();
+    let hops = chain.hops.iter().map(|hop| (hop.holder.operation(), hop.self_time.as_millis()));
+    assert_eq!(Vec::from_iter(hops), [("sort".into(), 400), ("scan".into(), 280)]);
+}

@@ -1,5 +1,6 @@
 //! Who waits for what.
 
+mod barriers;
 pub(crate) mod by_task;
 pub(crate) mod by_thread;
 pub(crate) mod calls;

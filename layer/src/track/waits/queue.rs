@@ -6,6 +6,7 @@
 
 use std::sync::Arc;
 
+use super::barriers::Barriers;
 use super::ticket_line::TicketLine;
 use crate::base::Mutex;
 use crate::base::atomic::Ordering::{Relaxed, SeqCst};
@@ -112,13 +113,9 @@ pub(crate) struct State<W> {
     pub(crate) holders: Vec<Lease>,
     purge_holders_at: usize,
     ended: EndedHolds,
-    /// Wide holds counted from when they began to queue, for the narrow waiters behind them.
-    pub(crate) barriers: EndedHolds,
+    pub(crate) barriers: Barriers,
     release_count: u64,
     pub(crate) releases: Releases,
-    /// The first wide waiter has kept nobody out before this: until then no permit was free, or
-    /// another was ahead of it.
-    pub(crate) barrier_floor: Option<Nanos>,
     logical_time: u64,
     /// A channel's receiving task, and since when it has been the only one.
     receiver: Option<(u64, Nanos)>,
@@ -218,6 +215,9 @@ impl<W: Waiter> Queue<W> {
         state.waiters.join(ticket, Arc::clone(&wait));
         if permits > 1 {
             state.wide_waiters.join(ticket, Arc::clone(&wait));
+            if (permits as usize) < state.capacity {
+                state.barriers.open_lane(permits, wait.start());
+            }
         }
         Some(wait)
     }
@@ -227,6 +227,9 @@ impl<W: Waiter> Queue<W> {
         state.waiters.leave(place.ticket);
         if place.permits > 1 {
             state.wide_waiters.leave(place.ticket);
+            if state.wide_waiters.is_empty() {
+                state.barriers.close_wide_lanes();
+            }
         }
         state.granted = state.granted.saturating_sub(1);
         if state.waiters.is_empty() {
@@ -237,7 +240,7 @@ impl<W: Waiter> Queue<W> {
             state.backdated = None;
             state.ended.clear();
             state.barriers.clear();
-            (state.releases, state.barrier_floor, state.receiver) = Default::default();
+            (state.releases, state.receiver) = Default::default();
         }
     }
 
@@ -286,17 +289,20 @@ impl<W: Waiter> Queue<W> {
         if release.standing != Standing::Refills {
             ledger.fill(release.owner, &mut hold);
         }
-        if release.permits > 1
-            && let Some(queued) = state.barriers.granted(release.asked, release.since)
-        {
-            let whole = hold.after(&queued);
-            state.barriers.push(state.release_count, whole, oldest_start);
+        if release.permits > 1 {
+            for lane in state.barriers.lanes() {
+                if let Some(queued) = lane.ended.granted(release.asked, release.since) {
+                    lane.ended.push(state.release_count, hold.after(&queued), oldest_start);
+                }
+            }
         }
         state.ended.push(state.release_count, hold, oldest_start);
-        if !self.shape.is_blocking()
-            && (release.permits as usize >= state.capacity || state.wide_waits_at_full())
+        if release.permits as usize >= state.capacity {
+            state.barriers.were_free(0, now);
+        } else if !self.shape.is_blocking()
+            && let Some(free) = state.free_while_wide_waits()
         {
-            state.barrier_floor = Some(now);
+            state.barriers.were_free(free, now);
         }
     }
 }
@@ -313,10 +319,9 @@ impl<W: Waiter> State<W> {
             holders: Vec::new(),
             purge_holders_at: 0,
             ended: EndedHolds::default(),
-            barriers: EndedHolds::default(),
+            barriers: Barriers::new(),
             release_count: 0,
             releases: Releases::default(),
-            barrier_floor: None,
             logical_time: 0,
             receiver: None,
             granted: 0,
@@ -383,8 +388,10 @@ impl<W: Waiter> State<W> {
         let window = Interval::new(wait.start(), end);
         self.ended.pick(place.releases_before, window, for_later_waiters, &mut turns);
         // Last, so that a barrier wins a tie with a hold that it queued behind.
-        if place.permits == 1 || turns.holds.is_empty() {
-            self.barriers.pick(place.releases_before, window, for_later_waiters, &mut turns);
+        let in_any_lane = || turns.holds.is_empty().then_some(&self.barriers.narrow);
+        let own_lane = self.barriers.lane(place.permits).filter(|lane| !lane.ended.is_empty());
+        if let Some(lane) = own_lane.or_else(in_any_lane) {
+            lane.ended.pick(place.releases_before, window, for_later_waiters, &mut turns);
         }
         turns
     }
@@ -392,7 +399,7 @@ impl<W: Waiter> State<W> {
     /// As [`Turns::plain`], where that needs no [`turns`](Self::turns).
     #[inline]
     pub(crate) fn plain_turn(&self, place: &Place<W>, window: Interval) -> Option<Plain> {
-        if place.permits > 1 || !self.barriers.is_empty() {
+        if place.permits > 1 || !self.barriers.narrow.ended.is_empty() {
             return None;
         }
         Plain::of(self.ended.longest(place.releases_before, window)?, self.releases, window)
@@ -403,14 +410,14 @@ impl<W: Waiter> State<W> {
         (self.release_count > place.releases_before).then_some(self.releases.last)
     }
 
-    /// Whether a wide waiter is queued while the holders, a leaving one included, have every permit.
-    fn wide_waits_at_full(&mut self) -> bool {
+    /// If a wide waiter is queued, the permits that the holders, a leaving one included, leave free.
+    fn free_while_wide_waits(&mut self) -> Option<usize> {
         if self.wide_waiters.is_empty() || self.holders.len() > limits::HOLDERS_READ_INLINE {
-            return false;
+            return None;
         }
         self.purge_holders();
         let holders = self.holders.iter().filter_map(|lease| lease.holder());
-        holders.map(|holder| holder.permits as usize).sum::<usize>() >= self.capacity
+        Some(self.capacity.saturating_sub(holders.map(|holder| holder.permits as usize).sum()))
     }
 
     /// Records that the wide `wait` is granted, and so keeps nobody out from the queue any longer.
@@ -419,20 +426,23 @@ impl<W: Waiter> State<W> {
             return;
         }
         let (Some(oldest), end) = (self.waiters.first(), ended.during.end) else { return };
-        let during = Interval::new(wait.start().max(self.barrier_floor.unwrap_or(LONG_AGO)), end);
-        if during.len() > 0 {
-            let (held, waits) = (ended.during.len(), vec![Arc::new(ended)]);
-            let barrier = HoldEvidence {
-                holder,
-                during,
-                held,
-                waits,
-                queued: true,
-                ..HoldEvidence::default()
-            };
-            self.barriers.push(self.release_count, barrier, oldest.start());
+        let (held, ended) = (ended.during.len(), Arc::new(ended));
+        for lane in self.barriers.lanes() {
+            let during = Interval::new(wait.start().max(lane.floor), end);
+            if during.len() > 0 {
+                let waits = vec![Arc::clone(&ended)];
+                let barrier = HoldEvidence {
+                    holder,
+                    during,
+                    held,
+                    waits,
+                    queued: true,
+                    ..HoldEvidence::default()
+                };
+                lane.ended.push(self.release_count, barrier, oldest.start());
+            }
         }
-        self.barrier_floor = self.barrier_floor.max(Some(end));
+        self.barriers.were_free(0, end);
     }
 
     /// Records that a wide waiter, which kept the others out, has given up.
@@ -441,7 +451,7 @@ impl<W: Waiter> State<W> {
         self.release_count += 1;
         self.logical_time = logical_time;
         self.releases = Releases { last: barrier.during.end, previous: self.releases.last };
-        self.barrier_floor = Some(barrier.during.end);
-        self.barriers.push(self.release_count, barrier, oldest.start());
+        self.barriers.were_free(0, barrier.during.end);
+        self.barriers.narrow.ended.push(self.release_count, barrier, oldest.start());
     }
 }

@@ -297,8 +297,10 @@ impl<'a> Walk<'a> {
         }
         // A wide holder may have kept a narrow waiter out from the queue already.
         let (asked, since) = (holder.asked, holder.since);
-        let is_wider = place.permits == 1 && holder.permits > 1 && in_the_way == since;
-        match is_wider.then(|| place.queue.state.lock().barriers.granted(asked, since)).flatten() {
+        let is_wider = holder.permits > place.permits && in_the_way == since;
+        let queued =
+            || place.queue.state.lock().barriers.lane(place.permits)?.ended.granted(asked, since);
+        match is_wider.then(queued).flatten() {
             Some(queued) => hold.after(&queued),
             None => hold,
         }

@@ -52,7 +52,7 @@ impl View {
         let mut view = Self {
             is_whole,
             last_release,
-            barrier_floor: state.barrier_floor.unwrap_or(LONG_AGO),
+            barrier_floor: state.barriers.narrow.floor,
             capacity,
             has_room: state.granted > 0,
             first: state.waiters.first().cloned(),
