@@ -70,6 +70,7 @@ pub fn print_row(case: &Case) {
     let rounds: Vec<(f64, f64)> =
         (0..ROUNDS).map(|_| (time("ours", operations[0]), time("theirs", operations[1]))).collect();
     let ratio = median(rounds.iter().map(|(ours, theirs)| ours / theirs).collect());
+    let added = median(rounds.iter().map(|(ours, theirs)| ours - theirs).collect());
     let (ours, theirs) = rounds.into_iter().unzip();
     let counts = case
         .counts_instructions
@@ -77,6 +78,7 @@ pub fn print_row(case: &Case) {
     let (goal, is_met) = match case.goal {
         Goal::None => (String::new(), None),
         Goal::Ratio(most) => (format!("≤ {most}"), Some(ratio <= most)),
+        Goal::AddedNanos(most) => (format!("≤ {most} ns more"), Some(added <= most)),
         Goal::Instructions(most) => {
             (format!("≤ {most} instructions"), counts.flatten().map(|(ours, _)| ours <= most))
         }

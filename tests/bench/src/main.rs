@@ -3,6 +3,7 @@
 //! A subscriber is global, so each measurement runs in a process of its own. The two sides of a
 //! ratio take turns, and the figure is the median of the rounds' ratios.
 
+mod blocking;
 mod clocks;
 mod compare;
 mod footprint;

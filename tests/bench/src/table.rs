@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::blocking::{our_parking_lot, our_std, their_parking_lot, their_std};
 use crate::host::Host::{Exporter, Registry, Traced};
 use crate::locks::{ours, theirs};
 use crate::{clocks, peers, spans, stamps};
@@ -11,6 +12,8 @@ pub enum Goal {
     None,
     /// The most that our time may be, over theirs.
     Ratio(f64),
+    /// The most that one operation of ours may take beyond theirs.
+    AddedNanos(f64),
     /// The most that one operation of ours may take.
     Instructions(u64),
 }
@@ -34,6 +37,22 @@ macro_rules! beside_tokio {
             goal: $goal,
             ours: |operations| ours::$function($($argument,)+ operations),
             theirs: |operations| theirs::$function($($argument,)+ operations),
+            counts_instructions: true,
+        }
+    };
+}
+
+/// One function of `blocking`, beside each of the two libraries.
+macro_rules! blocking {
+    (std, $($case:tt)+) => { blocking!("std", our_std, their_std, $($case)+) };
+    (parking_lot, $($case:tt)+) => { blocking!("parking_lot", our_parking_lot, their_parking_lot, $($case)+) };
+    ($library:literal, $ours:ident, $theirs:ident, $name:literal, $function:ident($host:expr)) => {
+        Case {
+            name: concat!($name, " (", $library, ")"),
+            beside: $library,
+            goal: Goal::AddedNanos(15.0),
+            ours: |operations| $ours::$function($host, operations),
+            theirs: |operations| $theirs::$function($host, operations),
             counts_instructions: true,
         }
     };
@@ -75,6 +94,16 @@ pub const CASES: &[Case] = &[
     ),
     peer("peer: Mutex under await-tree", peers::await_tree),
     peer("peer: Mutex under hotpath", peers::hotpath),
+    blocking!(std, "blocking Mutex", mutex(Traced)),
+    blocking!(parking_lot, "blocking Mutex", mutex(Traced)),
+    blocking!(std, "blocking write lock", write(Traced)),
+    blocking!(parking_lot, "blocking write lock", write(Traced)),
+    blocking!(std, "blocking read lock", read(Traced)),
+    blocking!(parking_lot, "blocking read lock", read(Traced)),
+    blocking!(std, "blocking Mutex, on a thread in no span", mutex_on_thread(Traced)),
+    blocking!(parking_lot, "blocking Mutex, on a thread in no span", mutex_on_thread(Traced)),
+    blocking!(std, "no Layer: blocking Mutex", mutex(Registry)),
+    blocking!(parking_lot, "no Layer: blocking Mutex", mutex(Registry)),
     beside_tokio!("no Layer: Mutex", Goal::Ratio(1.1), mutex(Registry)),
     beside_tokio!("no Layer: write lock", Goal::Ratio(1.1), write(Registry)),
     beside_tokio!("no Layer: mpsc send and receive", Goal::Ratio(1.1), channel(Registry)),
