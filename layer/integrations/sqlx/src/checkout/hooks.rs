@@ -179,7 +179,8 @@ async fn tag(
     // prepared only where the user's statements are.
     let written = if connection.cached_statements_size() > 0 {
         let set = sqlx::query("SELECT pg_catalog.set_config('application_name', $1, false)");
-        set.bind(tag.as_str()).execute(&mut *connection).await.map(drop)
+        // Of all sqlx's ways to run it, this has the fewest streams to go through.
+        set.bind(tag.as_str()).fetch_optional(&mut *connection).await.map(drop)
     } else {
         version::fetch(connection, &set_unprepared(&tag)).await.map(drop)
     };
