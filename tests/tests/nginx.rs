@@ -1,68 +1,18 @@
 //! The middleware through a real nginx, with its default buffer sizes.
 
+#[path = "stack/nginx.rs"]
+mod server;
 #[expect(dead_code, reason = "these tests need only part of it")]
 #[path = "http/support/mod.rs"]
 mod support;
 
-use std::net::{SocketAddr, TcpListener, TcpStream};
-use std::process::{Child, Command};
-use std::time::{Duration, Instant};
-use std::{env, fs, thread};
-
+use server::Nginx;
 use support::*;
-use tempfile::TempDir;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::prelude::*;
 use waitchain::{Hold, Stamp};
 
 const STAMP_LIMIT: usize = 2048;
-
-struct Nginx {
-    process: Child,
-    address: SocketAddr,
-    _folder: TempDir,
-}
-
-impl Nginx {
-    fn start(listen_options: &str, location: &str) -> Self {
-        let folder = TempDir::new().unwrap();
-        let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
-            .map(|kind| format!("{kind}_temp_path {kind};"))
-            .concat();
-        let config = format!(
-            "daemon off; master_process off; pid nginx.pid; events {{}}
-            http {{
-                access_log off; {temporary}
-                proxy_cache_path cache keys_zone=replies:1m;
-                server {{ listen {address} {listen_options}; location / {{ {location} }} }}
-            }}"
-        );
-        fs::write(folder.path().join("nginx.conf"), config).unwrap();
-        let process = Command::new("nginx")
-            // Debian keeps it off a user's path.
-            .env("PATH", format!("{}:/usr/sbin", env::var("PATH").unwrap_or_default()))
-            .args(["-e", "stderr", "-c", "nginx.conf", "-p"])
-            .arg(folder.path())
-            .spawn()
-            .expect("nginx is installed");
-        let mut nginx = Self { process, address, _folder: folder };
-        let deadline = Instant::now() + Duration::from_secs(60);
-        while TcpStream::connect(address).is_err() {
-            assert_eq!(nginx.process.try_wait().unwrap(), None, "nginx has exited");
-            assert!(Instant::now() < deadline, "nginx is not listening");
-            thread::sleep(Duration::from_millis(10));
-        }
-        nginx
-    }
-}
-
-impl Drop for Nginx {
-    fn drop(&mut self) {
-        let _ = self.process.kill();
-        let _ = self.process.wait();
-    }
-}
 
 /// A node that sends its process clock, and has heard from more peers than a stamp can name.
 async fn well_connected(clock: &Clock, service: &str) -> Node {
