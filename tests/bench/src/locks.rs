@@ -42,6 +42,25 @@ macro_rules! side {
                 })
             }
 
+            /// A request sends a oneshot to an actor in a task and span of its own, and awaits the answer.
+            pub fn actor(host: Host, operations: u64) -> Duration {
+                let start = || {
+                    let (actor, mut questions) = mpsc::channel::<oneshot::Sender<u64>>(8);
+                    let answer = async move {
+                        while let Some(reply) = questions.recv().await {
+                            let _ = reply.send(1);
+                        }
+                    };
+                    tokio::spawn(answer.instrument(info_span!(parent: None, "actor")));
+                    actor
+                };
+                time_in_task!(host, operations, let actor = start() => {
+                    let (reply, answer) = oneshot::channel();
+                    actor.send(reply).await.expect("the actor runs");
+                    black_box(answer.await.expect("an answer"))
+                })
+            }
+
             /// Tasks that each yield while they hold one mutex, so that every release is a hand-off.
             /// With `is_busy` another wait is open throughout, so each ended wait is also remembered.
             pub fn contended(host: Host, tasks: u64, workers: usize, is_busy: bool, operations: u64) -> Duration {

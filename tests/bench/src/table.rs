@@ -135,6 +135,7 @@ pub const CASES: &[Case] = &[
         Goal::None,
         contended(Exporter, 8, 1, false)
     ),
+    beside_tokio!("an actor's round trip", Goal::Ratio(1.3), actor(Traced)),
     Case {
         name: "span that touches no resource",
         beside: "a bare Registry",
