@@ -49,7 +49,8 @@ impl Census {
         })
     }
 
-    /// `known` threads are in a poll with a span, and are left out.
+    /// `known` threads are in a poll with a span. They count as stirring all the same: which
+    /// workers they are is not known.
     pub(super) fn repeat(&mut self, at: Moment, known: &[u32]) -> Activity {
         let (elapsed, was_suspended) = (at.since(self.taken), at.was_suspended_since(self.taken));
         let mut activity = Activity { elapsed, stirred: 0, own: elapsed };
@@ -59,8 +60,8 @@ impl Census {
             let earlier = std::mem::replace(&mut member.usage, usage);
             let has_stirred = !usage.has_slept_since(earlier);
             member.has_stirred |= has_stirred || known.contains(&member.id);
+            activity.stirred += usize::from(has_stirred);
             if !known.contains(&member.id) {
-                activity.stirred += usize::from(has_stirred);
                 activity.own = activity.own.min(usage.own_time(earlier, elapsed, was_suspended));
             }
             true

@@ -39,7 +39,8 @@ struct Worker {
     counts: Option<(u64, Nanos)>,
     /// Since when it has been awake with these counts.
     still_since: Option<Nanos>,
-    has_moved: bool,
+    /// Read after the last census, so that a worker which has moved on since has also stirred since.
+    counts_at_census: Option<(u64, Nanos)>,
     unexplained: Option<Standstill>,
 }
 
@@ -102,7 +103,6 @@ impl Crew {
             if earlier == worker.counts {
                 continue;
             }
-            worker.has_moved = true;
             moved.extend(worker.still_since);
             worker.still_since = wakes.is_multiple_of(2).then_some(at.now);
             if let Some(standstill) = worker.unexplained.take() {
@@ -231,7 +231,7 @@ impl Crew {
         let is_undecided = |standstill: &&mut Standstill| {
             standstill.finding.is_none() && at.since(standstill.start) > 0
         };
-        let moved = self.workers.iter().filter(|worker| worker.has_moved).count();
+        let moved = self.workers.iter().filter(|it| it.counts != it.counts_at_census).count();
         let standstills = self.workers.iter_mut().filter_map(|it| it.unexplained.as_mut());
         let mut undecided: Vec<_> = standstills.filter(is_undecided).collect();
         if undecided.is_empty() {
@@ -257,7 +257,9 @@ impl Crew {
                 undecided.iter_mut().for_each(|it| it.own = at.since(it.start));
             }
         }
-        self.workers.iter_mut().for_each(|worker| worker.has_moved = false);
+        for (index, worker) in self.workers.iter_mut().enumerate() {
+            worker.counts_at_census = Some(counts(&self.metrics, index));
+        }
         let cost = (engine.timer.now() - at.now).min(threshold / CENSUS_SHARE * PROBE_PATIENCE);
         self.next_census = at.now + cost * CENSUS_SHARE;
     }
