@@ -177,6 +177,10 @@ impl Lane {
         }
     }
 
+    pub(crate) fn has_whole_allowance(&self) -> bool {
+        self.allowance.load(Relaxed) >= limits::TIMED_POLLS
+    }
+
     /// Uses up one timing, and says whether it was the last.
     pub(crate) fn spend(&self) -> bool {
         let left = self.allowance.load(Relaxed).saturating_sub(1);

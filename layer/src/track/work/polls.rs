@@ -164,6 +164,10 @@ impl Polls {
         self.ids.set(if is_busy && !self.has_found_ids.get() { SpanIds(None) } else { ids });
     }
 
+    pub(crate) fn has_lasting_runtime(&self) -> bool {
+        self.runtime() != 0 && !self.can_leave_runtime.get()
+    }
+
     pub(crate) fn set_runtime(&self, tag: u8, can_leave: bool) {
         self.lane.get().inspect(|lane| lane.runtime.store(tag, Relaxed));
         self.can_leave_runtime.set(can_leave);

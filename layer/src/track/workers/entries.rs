@@ -32,8 +32,10 @@ impl Engine {
         }
         if polls.begins_at(index) {
             let is_timed = lane.is_asked(Request::Start);
-            // The thread of a current-thread runtime may have left it since.
-            if is_timed || (current_task().is_none() && Handle::try_current().is_err()) {
+            // A worker with a thread of its own seldom stops being one, so once a round will do.
+            let is_settled = polls.has_lasting_runtime() && !lane.has_whole_allowance();
+            let has_left = || current_task().is_none() && Handle::try_current().is_err();
+            if (is_timed && !is_settled) || has_left() {
                 self.find_runtime(polls, lane);
             }
             let is_busy = !is_timed || lane.spend();
