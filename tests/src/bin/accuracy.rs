@@ -1,12 +1,13 @@
 //! Prints the tables that `docs/accuracy.md` quotes.
 
-use waitchain_tests::programs;
+use waitchain_tests::programs::{self, Family};
 use waitchain_tests::simulation::{Hosts, Lengths, MAX_DEPTH, Score, Transit, Workload, deadlocks};
 
 const MEALS: usize = 300;
 const FLEET_MEALS: usize = 20;
 const DEADLOCK_RUNS: u64 = 10_000;
-const PROGRAMS: u64 = 10_000;
+const PROGRAMS: [(Family, u64); 4] =
+    [(Family::Tasks, 2000), (Family::Actors, 2000), (Family::Aged, 1000), (Family::Threads, 1000)];
 /// A number in a matrix clock, as a plain 32-bit integer.
 const NUMBER_BYTES: usize = 4;
 
@@ -14,7 +15,9 @@ fn main() {
     philosophers();
     fleet();
     println!("## Deadlocks across processes\n\n{}", deadlocks::score(0..DEADLOCK_RUNS));
-    print!("## Random programs in one process\n\n{}", programs::score(0..PROGRAMS));
+    for (family, count) in PROGRAMS {
+        println!("## {count} random programs: {family:?}\n\n{}", programs::score(family, 0..count));
+    }
 }
 
 fn philosophers() {

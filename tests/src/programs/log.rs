@@ -53,21 +53,49 @@ pub(crate) struct Request {
     /// The span that has the guard, and will drop it.
     pub(crate) keeper: SpanId,
     pub(crate) released: Moment,
+    pub(crate) errand: Option<Errand>,
+}
+
+/// What a request for a mailbox is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Errand {
+    /// A wait for an answer, which lasts through its own turn. It never holds.
+    Question { taken: Moment },
+    /// The actor's hold for one message.
+    Turn { sender: SpanId, question: Option<RequestId> },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Target {
-    Lock { resource: usize, permits: u32, guard: Guard },
-    Room { channel: usize },
-    Result { through: Relay, worker: SpanId },
+    Lock {
+        resource: usize,
+        permits: u32,
+        guard: Guard,
+    },
+    Room {
+        channel: usize,
+    },
+    Result {
+        through: Relay,
+        worker: SpanId,
+    },
+    /// Of a `JoinSet`, whose tasks have the spans from `first` to `last`.
+    NextResult {
+        first: SpanId,
+        last: SpanId,
+    },
 }
 
 impl Target {
+    pub(crate) fn mailbox(resource: usize) -> Self {
+        Self::Lock { resource, permits: 1, guard: Guard::Borrowed }
+    }
+
     /// None for a relay.
     pub(crate) fn resource(self) -> Option<usize> {
         match self {
             Self::Lock { resource, .. } | Self::Room { channel: resource } => Some(resource),
-            Self::Result { .. } => None,
+            Self::Result { .. } | Self::NextResult { .. } => None,
         }
     }
 }
@@ -85,6 +113,14 @@ impl Request {
         match self.target {
             Target::Lock { permits, .. } => permits,
             _ => 1,
+        }
+    }
+
+    /// When the actor took it, if it is a question.
+    pub(crate) fn taken(&self) -> Option<Moment> {
+        match self.errand {
+            Some(Errand::Question { taken }) => Some(taken),
+            _ => None,
         }
     }
 
@@ -112,6 +148,14 @@ impl Log {
         self.lineage(span).last().unwrap_or(span)
     }
 
+    /// Whether the request is for a lock that blocks its thread.
+    pub(crate) fn blocks(&self, id: RequestId) -> bool {
+        self.requests[id]
+            .target
+            .resource()
+            .is_some_and(|resource| self.resources[resource].blocks())
+    }
+
     pub(crate) fn receiver(&self, channel: usize) -> SpanId {
         let found = self.receivers.iter().find(|(resource, _)| *resource == channel);
         found.expect("every channel has a receiver").1
@@ -121,6 +165,19 @@ impl Log {
     pub(crate) fn requests_under(&self, span: SpanId) -> impl Iterator<Item = RequestId> {
         let is_under = move |asker| self.lineage(asker).any(|outer| outer == span);
         (0..self.requests.len()).filter(move |&id| is_under(self.requests[id].asker))
+    }
+
+    /// Whether a question had to let a message from another task go first.
+    pub(crate) fn was_behind_others(&self, id: RequestId) -> bool {
+        let question = &self.requests[id];
+        let is_anothers = |turn: &Request| match turn.errand {
+            Some(Errand::Turn { sender, .. }) => self.task(sender) != self.task(question.asker),
+            _ => false,
+        };
+        let mut rivals = self.requests.iter().filter(|it| it.target == question.target);
+        let was_first =
+            |turn: &Request| question.asked < turn.released && Some(turn.asked) < question.taken();
+        rivals.any(|turn| is_anothers(turn) && was_first(turn))
     }
 
     pub(crate) fn requests_for(&self, resource: usize) -> impl Iterator<Item = RequestId> {

@@ -4,7 +4,7 @@ use std::sync::{Arc, Mutex};
 
 use tokio::time::Instant;
 
-use super::log::{Log, Moment, Request, RequestId, Span, SpanId, Target};
+use super::log::{Errand, Log, Moment, Request, RequestId, Span, SpanId, Target};
 
 #[derive(Clone)]
 pub(super) struct Recorder {
@@ -50,6 +50,7 @@ impl Recorder {
                 granted: false,
                 keeper: asker,
                 released: Moment::NEVER,
+                errand: None,
             });
             log.requests.len() - 1
         });
@@ -75,12 +76,16 @@ impl Drop for OpenSpan {
 /// Dropping it gives the request up, or releases what was granted.
 pub(super) struct OpenRequest {
     recorder: Recorder,
-    id: RequestId,
+    pub(super) id: RequestId,
 }
 
 impl OpenRequest {
     pub(super) fn grant(&self) {
         self.update(|request, now| (request.answered, request.granted) = (now, true));
+    }
+
+    pub(super) fn is_for(&self, errand: Errand) {
+        self.update(|request, _| request.errand = Some(errand));
     }
 
     pub(super) fn pass_to(&self, keeper: SpanId) {

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use waitchain::{Chain, Cycle, Hop, Outcome, Party};
 
-use super::log::{Log, Moment, Request, RequestId, SpanId, Target};
+use super::log::{Errand, Log, Moment, Request, RequestId, SpanId, Target};
 use super::names;
 use super::oracle::chains::Answer;
 use super::oracle::{Oracle, Sight};
@@ -57,6 +57,9 @@ impl<'a> Judge<'a> {
         let answer = self.oracle(Sight::Declared).chain(wait, made);
         let is_right = self.agrees(chain, &answer);
         let in_full = self.oracle(Sight::Full).chain(wait, made);
+        let is_through =
+            |is_kind: &dyn Fn(RequestId) -> bool| answer.hops.iter().any(|hop| is_kind(hop.wait));
+        let target = |wait: RequestId| self.log.requests[wait].target;
         let kinds = [
             ("all", true),
             ("granted", chain.outcome == Outcome::Granted),
@@ -65,7 +68,16 @@ impl<'a> Judge<'a> {
             ("length 2 or 3", (2..=3).contains(&answer.length())),
             ("length 4 or more", answer.length() >= 4),
             ("convoy", answer.culprits().any(|hop| hop.convoy)),
-            ("through a task or a oneshot", answer.hops.iter().any(|hop| hop.resource.is_none())),
+            (
+                "through a task or a oneshot",
+                is_through(&|wait| matches!(target(wait), Target::Result { .. })),
+            ),
+            (
+                "through a `JoinSet`",
+                is_through(&|wait| matches!(target(wait), Target::NextResult { .. })),
+            ),
+            ("through an actor", is_through(&|wait| self.log.requests[wait].errand.is_some())),
+            ("through a blocking lock", is_through(&|wait| self.log.blocks(wait))),
         ];
         let is_right_in_full = self.agrees(chain, &in_full);
         for (kind, _) in kinds.into_iter().filter(|&(_, applies)| applies) {
@@ -116,11 +128,29 @@ impl<'a> Judge<'a> {
     fn is_real(&self, hop: &Hop, from: Millis, to: Millis) -> bool {
         let Some(named) = span_of(&hop.holder) else { return true };
         let resource = names::resource_index(&hop.resource);
-        let mut requests = self.log.requests.iter().filter(|it| it.target.resource() == resource);
+        if let Some(mailbox) = resource.filter(|&it| self.log.receivers.contains(&(it, named)))
+            && self.was_busy(mailbox, from, to)
+        {
+            return true;
+        }
+        // A question holds nothing, and its answer is a relay.
+        let is_on_it =
+            |it: &&Request| it.target.resource().filter(|_| it.taken().is_none()) == resource;
+        let mut requests = self.log.requests.iter().filter(is_on_it);
         requests.any(|request| match request.target {
             Target::Room { channel } => named == self.log.receiver(channel),
             Target::Result { worker, .. } => {
                 named == worker && request.asked.time <= from && to <= request.answered.time
+            }
+            Target::NextResult { first, last } => {
+                (first..=last).contains(&named)
+                    && request.asked.time <= from
+                    && to <= request.answered.time.min(self.log.spans[named].ended.time)
+            }
+            Target::Lock { resource, .. } if request.taken().is_some() => {
+                named == self.log.receiver(resource)
+                    && request.asked.time <= from
+                    && to <= request.answered.time
             }
             Target::Lock { .. } => {
                 let (asked, released) = (request.asked.time, request.released.time);
@@ -128,9 +158,22 @@ impl<'a> Judge<'a> {
                     true => asked <= to && from <= released,
                     false => asked <= from && to <= released,
                 };
-                in_time && (self.is_named(hop, request.asker) || named == request.keeper)
+                let is_sender =
+                    matches!(request.errand, Some(Errand::Turn { sender, .. }) if sender == named);
+                in_time
+                    && (self.is_named(hop, request.asker) || named == request.keeper || is_sender)
             }
         })
+    }
+
+    /// Whether an actor's turns, one after another, lasted from `from` to `to`.
+    fn was_busy(&self, mailbox: usize, from: Millis, to: Millis) -> bool {
+        let turns = (self.log.requests_for(mailbox).map(|id| &self.log.requests[id]))
+            .filter(|request| matches!(request.errand, Some(Errand::Turn { .. })));
+        let extend = |until: Millis, turn: &Request| {
+            if turn.asked.time <= until { until.max(turn.released.time) } else { until }
+        };
+        from < to && turns.fold(from, extend) >= to
     }
 }
 
@@ -138,6 +181,8 @@ impl<'a> Judge<'a> {
 fn identify<'a>(log: &Log, chain: &'a Chain) -> Option<Report<'a>> {
     let end = started(chain) + millis(chain.waited);
     let made = |request: &Request| match chain.outcome {
+        // An answered question is reported for the time in which it was behind others.
+        Outcome::Granted if request.taken().is_some_and(|at| at.time == end) => request.taken(),
         Outcome::Granted | Outcome::Cancelled => Some(request.answered)
             .filter(|at| at.time == end && request.granted == (chain.outcome == Outcome::Granted)),
         _ => log.scans.iter().copied().find(|&scan| scan.time == end && request.waits_at(scan)),

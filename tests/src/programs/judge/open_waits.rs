@@ -66,7 +66,10 @@ impl Judge<'_> {
             ("certain: `deadlock`", self.is_covered(knot, now, is_deadlock))
         } else {
             let is_cycle = |chain: &Chain| chain.cycle.is_some();
-            ("on an owned guard or in one task: possible", self.is_covered(visible, now, is_cycle))
+            (
+                "on an owned guard, through an actor or in one task: possible",
+                self.is_covered(visible, now, is_cycle),
+            )
         };
         self.score.add_cycle(kind, is_reported);
         if !is_reported {
@@ -99,7 +102,12 @@ impl Judge<'_> {
     fn is_unreported(&self, wait: RequestId) -> bool {
         let request = &self.log.requests[wait];
         let own = || self.reports.iter().filter(|report| report.wait == wait);
-        let took_time = (request.asked.time + 1..Millis::MAX).contains(&request.answered.time);
+        let end = match request.taken().filter(|_| request.granted) {
+            Some(taken) if self.log.was_behind_others(wait) => taken,
+            Some(_) => request.asked,
+            None => request.answered,
+        };
+        let took_time = (request.asked.time + 1..Millis::MAX).contains(&end.time);
         let is_due = |&scan: &Moment| match (scan.time - request.asked.time) / STALL_AFTER {
             0 => false,
             1 => !self.oracle(Sight::Declared).knots(scan).iter().any(|it| it.contains(&wait)),
@@ -110,9 +118,9 @@ impl Judge<'_> {
                 && !self.is_covered(&Knot::from([wait]), due, |chain| chain.cycle.is_some())
         };
         let open_at = self.log.scans.iter().copied().filter(|&scan| request.waits_at(scan));
+        let is_its_end = |made: Moment| made == request.answered || Some(made) == request.taken();
+        let misses_end = took_time && !own().any(|report| is_its_end(report.made));
         request.target.resource().is_some()
-            && (took_time && !own().any(|report| report.made == request.answered) || { open_at }
-                .find(is_due)
-                .is_some_and(misses_stall))
+            && (misses_end || { open_at }.find(is_due).is_some_and(misses_stall))
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use super::{Obstacle, Oracle};
-use crate::programs::log::{Moment, RequestId, SpanId, Target};
+use crate::programs::log::{Errand, Moment, Request, RequestId, SpanId, Target};
 use crate::programs::names;
 use crate::programs::program::Millis;
 
@@ -17,6 +17,8 @@ pub(crate) struct Hop {
     pub(crate) resource: Option<usize>,
     pub(crate) holder: Option<SpanId>,
     pub(crate) convoy: bool,
+    /// The wait that it explains.
+    pub(crate) wait: RequestId,
     /// Hops from the waiter, and the same with relays aside.
     number: usize,
     depth: usize,
@@ -60,12 +62,21 @@ impl fmt::Display for Answer {
 #[derive(Clone, Copy)]
 struct Part {
     holder: Option<SpanId>,
+    /// The sender that an actor's turn is named after.
+    stands_for: Option<SpanId>,
     /// Its own request, if it blocked from the queue.
     queued: Option<RequestId>,
     /// It holds, or held, and so its work's waits count.
     holds: bool,
     interval: Interval,
     convoy: bool,
+}
+
+/// A wait on a path, or one of the two parts of a question.
+#[derive(Clone, Copy)]
+struct Leg {
+    wait: RequestId,
+    is_relay: bool,
 }
 
 impl Part {
@@ -79,17 +90,17 @@ impl Oracle<'_> {
     pub(crate) fn chain(self, wait: RequestId, now: Moment) -> Answer {
         let mut answer = Answer { hops: Vec::new() };
         let whole = (self.log.requests[wait].asked.time, now.time);
-        self.follow(&mut vec![wait], whole, now, &mut answer);
+        self.follow(&mut vec![Leg { wait, is_relay: false }], whole, now, &mut answer);
         answer
     }
 
     /// Adds the hops under the last wait of `path`, clipped to `window`.
-    fn follow(self, path: &mut Vec<RequestId>, window: Interval, now: Moment, answer: &mut Answer) {
+    fn follow(self, path: &mut Vec<Leg>, window: Interval, now: Moment, answer: &mut Answer) {
         let requests = &self.log.requests;
-        let wait = path[path.len() - 1];
+        let leg @ Leg { wait, is_relay } = path[path.len() - 1];
         let now = now.min(requests[wait].answered);
-        let depth = path.iter().filter(|&&id| requests[id].target.resource().is_some()).count();
-        for part in self.parts(wait, window, now) {
+        let depth = path.iter().filter(|leg| !leg.is_relay).count();
+        for part in self.parts(leg, window, now) {
             let working = part.holder.filter(|_| part.holds).into_iter();
             let mut own_waits: Vec<_> =
                 working.flat_map(|it| self.log.requests_under(it)).collect();
@@ -99,21 +110,21 @@ impl Oracle<'_> {
                 own_waits.push(queued);
             }
             let mut waiting = Vec::new();
-            for inner in own_waits {
-                let Some(clipped) = overlap(self.waited(inner), part.interval) else { continue };
-                // A wait does not explain itself, so a path goes round a cycle only once.
-                if !path.contains(&inner) {
-                    waiting.push(clipped);
-                    path.push(inner);
-                    self.follow(path, clipped, now, answer);
-                    path.pop();
-                }
+            // A wait does not explain itself, so a path goes round a cycle only once.
+            own_waits.retain(|&inner| path.iter().all(|leg| leg.wait != inner));
+            for (leg, from, to) in own_waits.into_iter().flat_map(|inner| self.legs(inner, now)) {
+                let Some(clipped) = overlap((from.time, to.time), part.interval) else { continue };
+                waiting.push(clipped);
+                path.push(leg);
+                self.follow(path, clipped, now.min(to), answer);
+                path.pop();
             }
             let interval = if part.convoy { window } else { part.interval };
             answer.hops.push(Hop {
-                resource: requests[wait].target.resource(),
-                holder: part.holder,
+                resource: requests[wait].target.resource().filter(|_| !is_relay),
+                holder: part.stands_for.or(part.holder),
                 convoy: part.convoy,
+                wait,
                 number: path.len(),
                 depth,
                 interval,
@@ -122,24 +133,54 @@ impl Oracle<'_> {
         }
     }
 
-    fn waited(self, id: RequestId) -> Interval {
-        (self.log.requests[id].asked.time, self.log.requests[id].answered.time)
+    /// A wait under another, from when to when. A question waits for the mailbox while others'
+    /// messages go first, and the rest of it is a relay. One that was given up is one wait.
+    fn legs(self, wait: RequestId, now: Moment) -> Vec<(Leg, Moment, Moment)> {
+        let Request { asked, answered, granted, target, .. } = self.log.requests[wait];
+        let leg = |is_relay| Leg { wait, is_relay };
+        match self.log.requests[wait]
+            .taken()
+            .filter(|&taken| taken < answered && (granted || now < answered))
+        {
+            Some(taken) if self.log.was_behind_others(wait) => {
+                vec![(leg(false), asked, taken), (leg(true), taken, answered)]
+            }
+            Some(taken) => vec![(leg(taken < now), asked, answered)],
+            None => vec![(leg(target.resource().is_none()), asked, answered)],
+        }
     }
 
     /// The parties that a wait's chain follows: those in its way at the end, if it was not granted,
     /// and the longest of those that came and went, unless one of the former outdoes it.
-    fn parts(self, wait: RequestId, window: Interval, now: Moment) -> Vec<Part> {
+    fn parts(self, Leg { wait, is_relay }: Leg, window: Interval, now: Moment) -> Vec<Part> {
         let (requests, request) = (&self.log.requests, &self.log.requests[wait]);
-        let Target::Lock { resource, permits, .. } = request.target else {
-            let holder = self.provider(wait, now);
-            return vec![Part {
+        let (Target::Lock { resource, permits, .. }, false) = (request.target, is_relay) else {
+            let part = |holder| Part {
                 holder,
+                stands_for: None,
                 queued: None,
                 holds: true,
                 interval: window,
                 convoy: false,
-            }];
+            };
+            return match self.providers(wait, now) {
+                Some(providers) => providers.into_iter().map(Some).map(part).collect(),
+                None => vec![part(None)],
+            };
         };
+        if request.taken().is_some_and(|taken| taken < now) && !self.log.was_behind_others(wait) {
+            // Its own task's earlier messages are no more to blame than its own turn is.
+            let since = if request.granted && request.answered <= now {
+                request.asked
+            } else {
+                request.taken().unwrap_or(now)
+            };
+            return self.parts(
+                Leg { wait, is_relay: true },
+                (since.time.clamp(window.0, window.1), window.1),
+                now,
+            );
+        }
         let in_the_way = match self.obstacle(wait, now) {
             _ if request.granted && request.answered <= now => Vec::new(),
             Some(Obstacle::Holders(holders)) => holders,
@@ -198,7 +239,20 @@ impl Oracle<'_> {
             };
             for id in ids {
                 let queued = is_queued.then_some(id);
-                let new = Part { holder: None, queued, holds: false, interval, convoy: false };
+                let stands_for = match requests[id].errand {
+                    Some(Errand::Turn { sender, question }) if question != Some(wait) => {
+                        Some(sender)
+                    }
+                    _ => None,
+                };
+                let new = Part {
+                    holder: None,
+                    stands_for,
+                    queued,
+                    holds: false,
+                    interval,
+                    convoy: false,
+                };
                 let part = parts.entry(id).or_insert(new);
                 part.interval.1 = interval.1;
                 part.holds |= !is_queued;

@@ -16,12 +16,16 @@ impl Oracle<'_> {
         self.knots_among(now, |_| true, |_| true)
     }
 
-    /// The knots that rest neither on a guard that may have moved, nor on a cycle in one task.
+    /// The knots that rest on no guard that may have moved, no actor's turn, and no cycle in one
+    /// task that can still be polled.
     pub(crate) fn certain_knots(self, now: Moment) -> BTreeSet<Knot> {
-        let stays = |hold: RequestId| !self.log.requests[hold].may_move();
+        let stays = |hold: RequestId| {
+            !self.log.requests[hold].may_move() && self.log.requests[hold].errand.is_none()
+        };
         let task = |&wait: &RequestId| self.log.task(self.log.requests[wait].asker);
         let mut doubtful = self.knots_among(now, stays, |_| true);
         doubtful.retain(|knot| knot.iter().map(task).collect::<BTreeSet<_>>().len() == 1);
+        doubtful.retain(|knot| !knot.iter().any(|&wait| self.log.blocks(wait)));
         self.knots_among(now, stays, |wait| !doubtful.iter().any(|knot| knot.contains(wait)))
     }
 
@@ -64,7 +68,7 @@ impl Oracle<'_> {
                 Obstacle::Holders(holders) => holders.into_iter().map(of_hold).collect(),
                 Obstacle::Queued(head) => vec![vec![head]],
             }),
-            _ => Some(vec![open_under(self.provider(wait, now)?)]),
+            _ => Some(self.providers(wait, now)?.into_iter().map(open_under).collect()),
         };
         (0..requests.len()).filter(is_open).filter_map(|id| Some((id, parties(id)?))).collect()
     }

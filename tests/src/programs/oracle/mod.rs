@@ -41,6 +41,13 @@ impl Oracle<'_> {
         if held + requests[id].permits() > self.log.resources[resource].permits() {
             return Some(Obstacle::Holders(holders));
         }
+        if self.log.blocks(id) {
+            // It has no queue that could be known. A waiting writer keeps a reader out, and is itself
+            // kept out by the holders.
+            let is_writer =
+                |rival: RequestId| requests[rival].waits_at(now) && requests[rival].permits() > 1;
+            return (held > 0 && rivals().any(is_writer)).then_some(Obstacle::Holders(holders));
+        }
         let head = rivals().find(|&rival| requests[rival].waits_at(now));
         head.filter(|&head| head < id).map(Obstacle::Queued)
     }
@@ -72,13 +79,24 @@ impl Oracle<'_> {
             && self.log.requests_for(resource).any(|id| asks_again(&requests[id]))
     }
 
-    /// The one work that a channel or a relay is waiting for, if that is known.
-    fn provider(self, id: RequestId, now: Moment) -> Option<SpanId> {
-        match self.log.requests[id].target {
-            Target::Room { channel } => Some(self.log.receiver(channel)),
+    /// The work that a channel or a relay is waiting for, if that is known. Any one of them will do.
+    fn providers(self, id: RequestId, now: Moment) -> Option<Vec<SpanId>> {
+        let request = &self.log.requests[id];
+        match request.target {
+            Target::Lock { resource, .. } if request.errand.is_some() => {
+                Some(vec![self.log.receiver(resource)])
+            }
+            Target::Room { channel } => Some(vec![self.log.receiver(channel)]),
+            Target::NextResult { first, last } => {
+                let ended = |&worker: &SpanId| self.log.spans[worker].ended;
+                let (done, running): (Vec<_>, _) = (first..=last)
+                    .filter(|worker| ended(worker) > request.asked)
+                    .partition(|worker| ended(worker) <= now);
+                Some(done.into_iter().max_by_key(ended).map_or(running, |worker| vec![worker]))
+            }
             Target::Result { through, worker } => {
                 let is_hidden = through == Relay::Oneshot && now < self.log.spans[worker].ended;
-                (self.sight == Sight::Full || !is_hidden).then_some(worker)
+                (self.sight == Sight::Full || !is_hidden).then(|| vec![worker])
             }
             Target::Lock { .. } => None,
         }
