@@ -117,6 +117,11 @@ pub(super) fn of_hop(chain: &Chain, hop: &Hop) -> Vec<KeyValue> {
     }
     all.flag_if("waitchain.may_have_moved", hop.may_have_moved);
     all.flag_if("waitchain.queued", hop.queued);
+    all.flag_if("waitchain.not_polled", hop.not_polled);
+    all.flag_if("waitchain.refill", hop.refill);
+    if hop.passed_on > 0 {
+        all.set("waitchain.passed_on", hop.passed_on as i64);
+    }
     all.text_if_known("waitchain.asked_at", hop.asked_at.as_ref());
     all.call_site(hop.holder.call_site());
     all.0

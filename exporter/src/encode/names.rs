@@ -26,6 +26,8 @@ pub(super) fn of_hop(chain: &Chain, hop: &Hop) -> String {
         }
         (_, Some(Cycle::Certain)) if is_first => format!("{name} ({operation}), deadlock"),
         (_, Some(_)) if is_first => format!("{name} ({operation}), possible cycle"),
+        _ if hop.refill => format!("{name} (refill by {operation})"),
+        _ if hop.passed_on > 0 => format!("{name} ({} passed on by {operation})", hop.passed_on),
         _ if hop.convoy => format!("{name} (convoy)"),
         _ if is_local => format!("{name} ({operation})"),
         _ => name,

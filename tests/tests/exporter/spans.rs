@@ -311,3 +311,45 @@ fn a_bad_stamp_is_extracted_to_be_counted_but_never_injected() {
     carrier.insert("waitchain".into(), "?".into());
     assert_eq!(extract(&carrier).unwrap().error(), Some(StampError::Corrupt));
 }
+
+#[test]
+fn hops_that_are_no_plain_holds_say_so() {
+    use std::task::{Context, Waker};
+
+    use waitchain::sync::Semaphore;
+
+    let receiver = Receiver::start();
+    let shop = Service::new(exporter(&receiver, Protocol::HttpProtobuf));
+    let cx = &mut Context::from_waker(Waker::noop());
+    let slots = std::sync::Arc::new(Semaphore::new(2).named("slots"));
+    let (bucket, lock) = (Semaphore::new(1).named("bucket"), Mutex::new(()).named("lock"));
+    shop.run(|| {
+        let _caller = info_span!("caller").entered();
+        let mut accepts = [(); 3].map(|()| Box::pin(slots.clone().acquire_owned()));
+        let _permits = accepts.each_mut().map(|accept| accept.as_mut().poll(cx));
+
+        let guard = lock.try_lock().unwrap();
+        let mut parked = Box::pin(lock.lock());
+        assert!(parked.as_mut().poll(cx).is_pending());
+        drop(guard);
+
+        bucket.try_acquire().unwrap().forget();
+        let mut token = Box::pin(bucket.acquire());
+        assert!(token.as_mut().poll(cx).is_pending());
+        shop.clock.pass_ms(200);
+        std::thread::scope(|threads| {
+            threads.spawn(|| shop.run(|| info_span!("ticker").in_scope(|| bucket.add_permits(1))));
+        });
+        assert!(token.as_mut().poll(cx).is_ready());
+        shop.clock.pass_ms(6000);
+        shop.guard.handle().step();
+        std::mem::forget((parked, accepts));
+    });
+    shop.shutdown();
+
+    let spans = receiver.received().spans;
+    let hop = |name: &str| &spans.iter().find(|span| span.name == name).expect(name).attributes;
+    assert_eq!(hop("slots held by shop (2 passed on by caller)")["waitchain.passed_on"], 2);
+    assert_eq!(hop("lock held by shop (caller)")["waitchain.not_polled"], true);
+    assert_eq!(hop("bucket held by shop (refill by ticker)")["waitchain.refill"], true);
+}
