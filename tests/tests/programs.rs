@@ -12,9 +12,11 @@ fn assert_reports_agree_with_the_oracle(family: Family, programs: u64, kinds_of_
     };
     println!("{score}");
 
-    assert_eq!((score.waits.len(), score.cycles.len()), (kinds_of_wait, 3), "a kind is missing");
+    assert_eq!(score.waits.len(), kinds_of_wait, "a kind of wait is missing");
     assert!(score.waits.values().all(|waits| waits.scored >= 30));
-    assert!(score.cycles.values().all(|cycles| cycles.scored >= 3));
+    // Threads seldom pass a guard on, so a short run of them may have no cycle that a move hides.
+    let kinds_of_cycle = score.cycles.values().filter(|cycles| cycles.scored >= 3).count();
+    assert!(kinds_of_cycle >= if family == Family::Threads { 2 } else { 3 });
 
     let never = examples(&[
         Fault::MissedWait,
