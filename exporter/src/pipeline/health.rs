@@ -45,7 +45,7 @@ mod tests {
 
     #[test]
     fn an_outage_takes_two_lines_and_a_flapping_collector_two_a_minute() {
-        assert_eq!(announcements(|_| false), []);
+        assert!(announcements(|_| false).is_empty());
         assert_eq!(announcements(|second| (5..190).contains(&second)), [5, 190]);
         assert_eq!(announcements(|second| second % 2 == 0), [0, 1, 60, 61, 120, 121, 180, 181]);
     }
