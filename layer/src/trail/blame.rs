@@ -68,11 +68,14 @@ impl Trail {
     /// Workers that share an inbox all lock it at one line, and have nothing to do while it is
     /// empty. Any other receive keeps a waiter from its work, and its time is the holder's own.
     fn own_unshared_receives(&mut self) {
-        let mut in_shared_inbox: Vec<bool> = Vec::with_capacity(self.hops.len());
-        for hop in &mut self.hops {
-            let is_shared = hop.parent.is_some_and(|parent| in_shared_inbox[parent]);
-            let is_one_line = hop.asked_at.is_some() && hop.asked_at == hop.holder.call_site;
-            in_shared_inbox.push(is_shared || hop.kind == Kind::Held && is_one_line);
+        for index in 0..self.hops.len() {
+            let is_shared =
+                self.hops[index].parent.map(|parent| &self.hops[parent]).is_some_and(|inbox| {
+                    inbox.kind == Kind::Held
+                        && inbox.asked_at.is_some()
+                        && inbox.asked_at == inbox.holder.call_site
+                });
+            let hop = &mut self.hops[index];
             if hop.kind == Kind::Idle && !is_shared {
                 hop.wait.start = hop.wait.end;
                 hop.hold = hop.wait;

@@ -45,7 +45,7 @@ impl HoldEvidence {
 
     /// An upper bound on the hops that it makes, its own included.
     pub(super) fn weight(&self) -> usize {
-        1 + self.waits.iter().map(|wait| wait.weight).sum::<usize>()
+        self.waits.iter().map(|wait| wait.weight).fold(1, usize::saturating_add)
     }
 
     fn is_under_half_of(&self, window: Interval) -> bool {
@@ -80,7 +80,9 @@ impl WaitEvidence {
         cause: Cause,
     ) -> Self {
         let weight = match &cause {
-            Cause::Queue(turns) => turns.holds.iter().map(|hold| hold.weight()).sum(),
+            Cause::Queue(turns) => {
+                turns.holds.iter().map(|hold| hold.weight()).fold(0, usize::saturating_add)
+            }
             Cause::Explained(trail) => trail.hops.len(),
             Cause::Unknown | Cause::Unexplored | Cause::Peer(_) => 1,
         };

@@ -79,3 +79,35 @@ fn memory_levels_off_under_endless_contention_with_a_sink_that_takes_nothing() {
     assert!(handle.metrics().chains[0].count > 75_000);
     assert!(later.bytes_current < first.bytes_max as i64 / 2, "{first:?} then {later:?}");
 }
+
+/// Each request for several permits has queued behind an earlier one, whose evidence is part of its own.
+#[test]
+fn a_queue_of_wide_requests_that_never_empties_takes_no_more_room() {
+    let (_handle, _default) = start(Builder::new());
+    let quota = Semaphore::new(6);
+    let (mut waiting, mut held, mut seed) = (Vec::new(), Vec::new(), 1u64);
+    let mut below = move |limit: usize| {
+        seed = seed.wrapping_mul(6_364_136_223_846_793_005).wrapping_add(1);
+        (seed >> 33) as usize % limit
+    };
+    // Waiters resume late and in any order, as on several threads.
+    let mut steps = |count: usize| {
+        for _ in 0..count {
+            let next = if waiting.len() < 12 {
+                waiting.push(Box::pin(quota.acquire_many(1 + below(3) as u32)));
+                waiting.len() - 1
+            } else {
+                below(4)
+            };
+            if let Some(permits) = crate::poll_once(waiting[next].as_mut()) {
+                drop(waiting.remove(next));
+                held.push(permits);
+            } else if !held.is_empty() && below(2) == 0 {
+                drop(held.swap_remove(below(held.len())));
+            }
+        }
+    };
+    steps(5000);
+    let grown = measure(|| steps(50_000)).bytes_current;
+    assert!(grown < 500_000, "{grown} bytes");
+}

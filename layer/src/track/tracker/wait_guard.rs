@@ -205,7 +205,9 @@ impl Registered {
         place.queue.leave(state, place);
         let ended = self.wait.until(during.end, Cause::Queue(turns));
         if place.permits > 1 {
-            state.barrier_granted(&self.wait, self.wait.party, ended.clone());
+            // It may rest on an earlier barrier, and that on another, for as long as the queue lasts.
+            let bounded = self.engine.reporter.process.here().bounded(ended.clone());
+            state.barrier_granted(&self.wait, self.wait.party, bounded);
         }
         Some(ended)
     }
@@ -238,10 +240,13 @@ impl Registered {
                     unseen: 0,
                 }));
             }
-            let barrier = (place.permits > 1).then(|| walk.barrier(&self.wait));
+            let mut barrier = (place.permits > 1).then(|| walk.barrier(&self.wait)).flatten();
+            for wait in barrier.iter_mut().flat_map(|barrier| &mut barrier.waits) {
+                *wait = Arc::new(self.engine.reporter.process.here().bounded((**wait).clone()));
+            }
             let mut state = place.queue.state.lock();
             place.queue.leave(&mut state, place);
-            if let Some(barrier) = barrier.flatten() {
+            if let Some(barrier) = barrier {
                 state.barrier_lifted(barrier, self.engine.reporter.process.time());
             }
         }
