@@ -19,9 +19,9 @@
 
 mod job;
 mod job_name;
-mod join_set;
+mod set;
 
-pub use join_set::JoinSet;
+pub use set::JoinSet;
 use tokio::runtime::Handle;
 #[doc(no_inline)]
 pub use tokio::task::*;
